@@ -26,6 +26,7 @@ from jaxcausal.plans.plan import Plan, read_plan
 from jaxcausal.plans.planned_estimator import PlannedEstimator
 from jaxcausal.plans.power_study import PowerStudy
 from jaxcausal.plans.sources import DataSource, PlanData
+from jaxcausal.reports import dropout
 from jaxcausal.reports.criterion import Criterion
 from jaxcausal.reports.findings import searched
 from jaxcausal.reports.readings import Reading, ratio_in
@@ -69,6 +70,10 @@ def check_plan(path: str | os.PathLike[str], data: DataSource | None = None) -> 
         for warning in found[""]:  # a guessed encoding, say, may be the cause
             warnings.warn(warning, stacklevel=2)
         raise
+    with within(plan.file.name):
+        plan.labelling.of(source.data)
+        if plan.dropout_reason is not None:
+            dropout.table(source.data, plan.dropout_reason)
     estimators, expected = {}, []
     with restricted.restricted(text_columns(source.data._frame)):
         for entry in plan.entries:
@@ -93,12 +98,30 @@ def check_plan(path: str | os.PathLike[str], data: DataSource | None = None) -> 
                 criterion.require_among([name for judged in known for name in judged])
             for judged in (x for x in known if criterion.parameter in x):
                 criterion.rule(judged[criterion.parameter])
+    if plan.primary is not None:
+        with within(plan.file.name):
+            _require_deciding(plan, dict(zip(estimators, expected, strict=True))[plan.primary])
     powers = {}
     with restricted.restricted(text_columns(source.data._frame)), collecting([]):
         for entry in (entry for entry in plan.entries if entry.power is not None):
             with within(entry.place), within("power"):
                 powers[entry.name] = PowerStudy.of(plan, entry, estimators[entry.name], source)
     return CheckedPlan(plan, source, estimators, found, powers)
+
+
+def _require_deciding(plan: Plan, primary: Expected) -> None:
+    """The primary analysis must estimate what the conclusion is about."""
+    lacking, criterion = None, plan.criterion
+    if criterion and primary.judged is not None and criterion.parameter not in primary.judged:
+        lacking = criterion.parameter
+    elif plan.parameter is not None and not named_by(primary.shown, plan.parameter):
+        is_predicted = plan.parameter.partition("[")[0] in primary.shown
+        lacking = None if is_predicted and ratio_in(plan.parameter) else plan.parameter
+    if lacking is not None:
+        raise SpecificationError(
+            f"The primary analysis, {plan.primary!r}, does not estimate {lacking}, which the "
+            "conclusion is to be about. Name another as primary, or another parameter."
+        )
 
 
 def _estimator(entry: PlannedEstimator, data: Layout) -> Estimator:

@@ -19,6 +19,7 @@ VISITS = "avisitn time visit period week month wave visitnum day year"
 DURATIONS = "stop tstop futime time survtime days months"
 EVENTS = "event status death died dead"
 OUTCOMES = "outcome y response score"
+REASONS = "dcsreas dcreascd dctreas dropoutreason withdrawalreason discontinuationreason reason"
 TREATMENTS = "treatment treated a trt exposure dose"
 
 

@@ -17,6 +17,8 @@ from jaxcausal.plans import readings
 from jaxcausal.plans.keys import keywords, table, typed, within
 from jaxcausal.plans.planned_estimator import ARM_TESTS, DECISIONS, PlannedEstimator, place_of
 from jaxcausal.plans.read_estimator import ERRORS, checked_seed, read_estimator, resampling
+from jaxcausal.reports.contents import checked_primary
+from jaxcausal.reports.labelling import Labelling
 from jaxcausal.reports.criterion import CRITERIA, Criterion
 from jaxcausal.reports.estimand import checked_estimand
 from jaxcausal.reports.readings import ratio_in
@@ -39,9 +41,10 @@ SHARED = (
     *ARM_TESTS,
     "power",
 )
+LABELLING = ("labels", "units", "value_labels")
 KEYS = (
     *("format", "title", "description", "seed", "level", "parameter", "data", "estimators"),
-    *("estimand", *CRITERIA),
+    *("primary", "estimand", "dropout_reason", *LABELLING, *CRITERIA),
     *SHARED,
 )
 BACKSLASHES = (
@@ -56,6 +59,9 @@ class Plan:
     title: str
     description: str
     estimand: dict[str, str]
+    primary: str | None
+    labelling: Labelling
+    dropout_reason: str | None
     seed: int
     level: float
     parameter: str | None
@@ -97,13 +103,15 @@ def read_plan(path: str | os.PathLike[str]) -> Plan:
         level = checked_level(document.get("level", 0.95))
         texts = {
             key: typed(key, document[key], str, "text in quotes").strip()
-            for key in ("title", "description", "parameter")
+            for key in ("title", "description", "parameter", "dropout_reason")
             if key in document
         }
         if not (isinstance(given := document.get("estimators"), Mapping) and given):
             raise SpecificationError("A plan needs a table [estimators.NAME] for each estimator.")
         if not isinstance(document.get("data"), Mapping):
             raise SpecificationError("A plan needs a table [data].")
+        primary = checked_primary(document.get("primary"), given)
+        labelling = Labelling.stated(*map(document.get, LABELLING))
         shared = {key: x for key, x in document.items() if key in SHARED}
         if (ratio := ratio_in(texts.get("parameter"))) is not None:
             shared.setdefault(ratio, True)
@@ -117,13 +125,20 @@ def read_plan(path: str | os.PathLike[str]) -> Plan:
     entries = []
     for name, value in given.items():
         with within(place_of(name)):
-            entries.append(read_estimator(name, shared | table(value), seed, level))
+            entry = read_estimator(name, own := shared | table(value), seed, level)
+            is_free = "parameter" not in texts and criterion is None and entry.adjusted is None
+            if is_free and entry.kind._traits.result._leads_with_hazard_ratio:
+                entry = read_estimator(name, {"hazard_ratio": True} | own, seed, level)
+            entries.append(entry)
     digest = hashlib.sha256(raw).hexdigest()
     return Plan(
         file=file,
         title=texts.get("title") or file.stem,
         description=texts.get("description", ""),
         estimand=estimand,
+        primary=primary,
+        labelling=labelling,
+        dropout_reason=texts.get("dropout_reason"),
         seed=seed,
         level=level,
         parameter=texts.get("parameter"),

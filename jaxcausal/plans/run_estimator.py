@@ -28,6 +28,7 @@ from jaxcausal.reports.findings import Finding, SensitivityFinding, first_fit
 from jaxcausal.reports.over_time import usual_curves
 from jaxcausal.reports.readings import OVER_FOLLOW_UP, Derived, Reading
 from jaxcausal.results import display
+from jaxcausal.results.comparison.comparison import HAZARD_RATIO
 from jaxcausal.results.estimates import Estimates
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.meanings import known_parameter, main_parameters, named_by
@@ -47,6 +48,7 @@ class EstimatorRun:
             entry.name,
             repr(self._estimator),
             priors=entry.priors,
+            planned_families=sum(test.method == "multiplicity" for test in entry.tests),
             baseline_table=entry.baseline_table,
         )
         self._fits: list[Fit] = []  # to every imputation, or the only one
@@ -132,7 +134,9 @@ class EstimatorRun:
 
     def _further_result(self, reading: Reading) -> None:
         self._finding.readings.append(derived := self._read(reading))
-        shown = [self._entry.result_for(x, Reading()) for x in [None, *self._plan.named]]
+        leads = self._fits[0]._leads_with_hazard_ratio
+        named = self._plan.named or [HAZARD_RATIO] * leads
+        shown = [self._entry.result_for(x, Reading()) for x in [None, *named]]
         if reading in shown:
             self._finding.headlines.append(derived.result)
 

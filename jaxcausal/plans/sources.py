@@ -28,6 +28,7 @@ from jaxcausal.errors import (
     one_of,
     warn,
 )
+from jaxcausal.files.labels import labels_of
 from jaxcausal.files.read import read
 from jaxcausal.formulas import restricted
 from jaxcausal.formulas.syntax import parse_expression
@@ -128,8 +129,9 @@ def load(plan: Plan, replacement: DataSource | None = None) -> PlanData:
     if layout is Records:
         tables = linked_tables.opened(roles["tables"], files.linked)
         layout, roles = linked_tables.from_records, roles | {"tables": tables}
-    copies = {}
+    copies, attrs = {}, _labels([frame, *files.others], prepare)
     for number, part in parts.items():
+        part.attrs = attrs
         with within(f"[data], imputation {number}" if number else "[data]"):
             try:
                 copies[number] = _laid_out(part, layout, roles, own.get("to_panel"))
@@ -142,6 +144,15 @@ def load(plan: Plan, replacement: DataSource | None = None) -> PlanData:
     provenance |= {"joined": files.provenance} if files.provenance else {}
     truth = None if files.study is None else files.study.truth
     return PlanData(copies, truth, provenance, prepared.stages)
+
+
+def _labels(frames: list[pd.DataFrame], prepare: list[steps.DataStep]) -> dict[Any, Any]:
+    """Those of the files, less any of a column that a step has replaced."""
+    derived = {made for _, made in steps.inputs(prepare)}
+    return {
+        key: {name: x for name, x in own.items() if name not in derived}
+        for key, own in labels_of(frames).items()
+    }
 
 
 def _start(frame: pd.DataFrame, roles: Mapping[str, Any], subjects: pd.DataFrame) -> Any:
@@ -227,6 +238,7 @@ class _Files:
     replacement: DataSource | None
     study: Study | None
     provenance: list[dict[str, str]] = dataclasses.field(default_factory=list)
+    others: list[pd.DataFrame] = dataclasses.field(default_factory=list)  # with no rows
 
     def path(self, name: Any) -> Path:
         if set(typed("file", name, str, "a path in quotes")) & set("\b\t\n\f\r"):
@@ -265,6 +277,7 @@ class _Files:
         file = self.path(name)
         frame, provenance = self.read(file, options)
         self.provenance.append(provenance)
+        self.others.append(frame.iloc[:0].copy())
         if isinstance(self.replacement, str | os.PathLike):
             other = Path(self.replacement).expanduser().parent / file.name
             if other.is_file() and sha256(other) != provenance["file_sha256"]:
@@ -321,6 +334,8 @@ def _analysed(plan: Plan, roles: Mapping[str, Any]) -> Iterator[str]:
     for path, text in strings(roles):
         if path[0] not in NOT_COLUMNS and path[-1] not in ("table", "ties", "default"):
             yield from _names(text) if OPERATOR.search(text) else [text]
+    yield from filter(None, [plan.dropout_reason])
+    yield from (key for key in plan.labelling.keys if key not in roles and key != "time")
     for entry in plan.entries:
         if isinstance(modelled := entry.arguments.get("covariates"), Mapping):
             yield from modelled

@@ -15,6 +15,7 @@ from jaxcausal.plans import adam, guesses
 from jaxcausal.plans.draft import Draft, equals, listed, toml
 from jaxcausal.plans.guesses import is_yes, named
 from jaxcausal.plans.plan import FORMAT
+from jaxcausal.reports.dropout import MOST_REASONS
 from jaxcausal.wording import counted
 
 SUBJECT_FILES = ("adsl", "subjects", "patients", "participants")
@@ -42,6 +43,7 @@ def starting_plan(file: Path, folder: Path) -> str:
     draft.note("Check each GUESS and TO DO, and then run jaxcausal check.")
     draft.set("format", FORMAT)
     draft.set("title", f"Analysis of {file.name}")
+    top = len(draft.lines)
     draft.header("[data]")
     draft.set("file", _path(file, folder))
     draft.columns(file.name, frame)
@@ -67,16 +69,35 @@ def starting_plan(file: Path, folder: Path) -> str:
     guesses.arms(draft, frame)
     guesses.direction(draft)
     draft.lines += steps.lines
+    _offer_labels(draft)
     if endpoint == "score":
-        _propose_mmrm(draft, adam.baseline_covariate(frame))
+        name = _propose_mmrm(draft, adam.baseline_covariate(frame))
     elif endpoint == "response":
-        _propose_responders(draft)
+        name = _propose_responders(draft)
     else:
-        _propose_itt(draft, frame, keywords)
+        name = _propose_itt(draft, frame, keywords)
+    draft.lines[top:top] = _for_report(name, frame).lines
     return "\n".join(draft.lines) + "\n"
 
 
-def _propose_mmrm(draft: Draft, baseline: str | None) -> None:
+def _for_report(primary: str, frame: pd.DataFrame) -> Draft:
+    draft = Draft()
+    why = "the only analysis so far. Name the protocol's: the conclusion is drawn from it alone."
+    draft.guess("primary", primary, why)
+    if (reason := named(frame, guesses.REASONS)) is None or frame[reason].nunique() > MOST_REASONS:
+        draft.offer("dropout_reason", "No column's name suggests why subjects left the study.")
+    else:
+        draft.guess("dropout_reason", reason, "why subjects left the study.")
+    return draft
+
+
+def _offer_labels(draft: Draft) -> None:
+    draft.header("# What the report is to call a column or a role, if the file has no label for it:")
+    draft.lines += ["# [labels]", '# outcome = "Pain score"', "# [units]", '# time = "weeks"']
+
+
+def _propose_mmrm(draft: Draft, baseline: str | None) -> str:
+    """Like the two below, it gives the name of the analysis that it proposes."""
     draft.header("[estimators.MMRM]")
     why = "a mixed model uses every observed visit, and takes the others to be missing at random."
     draft.guess("estimator", "MMRM", why)
@@ -90,26 +111,28 @@ def _propose_mmrm(draft: Draft, baseline: str | None) -> None:
     draft.header("# To see what remains if those who drop out lose the effect of treatment:")
     draft.lines += ['# [estimators."Jump to reference"]', '# estimator = "ReferenceBased"']
     draft.lines += ['# strategy = "jump_to_reference"', f"# covariates = {toml(baseline or '1')}"]
+    return "MMRM"
 
 
-def _propose_responders(draft: Draft) -> None:
+def _propose_responders(draft: Draft) -> str:
     draft.header("[estimators.Responders]")
     draft.guess("estimator", "ITT", "the share of each arm who respond.")
     why = "a missing outcome counts as no response. This needs better under [data]."
     draft.guess("missing", "non_response", why)
     draft.guess("miettinen_nurminen", True, "the difference gets score limits.")
+    return "Responders"
 
 
-def _propose_itt(draft: Draft, frame: pd.DataFrame, keywords: Mapping[str, str]) -> None:
-    draft.header(
-        '[estimators."As randomised"]' if named(frame, guesses.ARMS) else "[estimators.All]"
-    )
+def _propose_itt(draft: Draft, frame: pd.DataFrame, keywords: Mapping[str, str]) -> str:
+    name = "As randomised" if named(frame, guesses.ARMS) else "All"
+    draft.header(f"[estimators.{name if name.isidentifier() else toml(name)}]")
     draft.guess("estimator", "ITT", "a first analysis, which ignores the treatment received.")
     if "censoring" in keywords:
         why = 'some are lost, and "1" takes that to be completely at random. List what predicts it.'
         draft.guess("censoring", keywords["censoring"], why)
     draft.header("# To correct for leaving the protocol, give [data] a treatment, and then:")
     draft.lines += ["# [estimators.Weighted]", '# estimator = "IPCW"', '# propensity = "x1 + x2"']
+    return name
 
 
 def _path(file: Path, folder: Path) -> str:

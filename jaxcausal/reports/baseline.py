@@ -10,6 +10,8 @@ import pandas as pd
 from jaxcausal.data.episodes.episodes import Episodes
 from jaxcausal.data.panel.panel import Panel
 from jaxcausal.reports.findings import Finding, first_fit
+from jaxcausal.reports.labelling import Labelling
+from jaxcausal.reports.vocabulary import Vocabulary
 from jaxcausal.reports.rounding import number
 from jaxcausal.reports.saved import Results
 from jaxcausal.results import plots
@@ -48,11 +50,12 @@ def _own(results: Results, name: str) -> pd.DataFrame:
 
 
 def shown(results: Results) -> list[ShownTable]:
-    """Estimators whose tables read the same share one."""
+    """Estimators whose tables read the same share one. That of the primary analysis is first."""
     found: list[ShownTable] = []
-    for name in results.estimators:
+    words = Vocabulary(Labelling(**results.labels), results.provenance["data"].get("roles", {}))
+    for name in sorted(results.estimators, key=lambda name: name != results.primary):
         if not (own := _own(results, name)).empty:
-            table = _as_text(name, own)
+            table = _as_text(name, own, words)
             if (alike := next((x for x in found if x[1:] == table[1:]), None)) is None:
                 found.append(table)
             else:
@@ -60,10 +63,10 @@ def shown(results: Results) -> list[ShownTable]:
     return found
 
 
-def _as_text(name: str, table: pd.DataFrame) -> ShownTable:
+def _as_text(name: str, table: pd.DataFrame, words: Vocabulary) -> ShownTable:
     groups, about = [x for _, x in table.groupby("group", sort=False)], table["about"].iloc[0]
     if len(groups) > MOST_GROUPS:
-        about += f" The page shows {MOST_GROUPS} of {len(groups)} groups; baseline.csv has all."
+        about += f" It shows {MOST_GROUPS} of {len(groups)} groups, and the saved table has all."
         groups = groups[:MOST_GROUPS]
     stages = [("Before weighting", "", "n", "smd_before")]
     if "effective_n" in table:
@@ -72,8 +75,8 @@ def _as_text(name: str, table: pd.DataFrame) -> ShownTable:
     scales = groups[0].reindex(columns=["sd"])["sd"].to_numpy() / 10  # one for each row
     for title, prefix, size, difference in stages:
         for own in groups:
-            words = "effective n" if prefix else "n"
-            headings.append((own["group"].iloc[0], f"{words} = {own[size].max():,.0f}"))
+            count = f"{'effective n' if prefix else 'n'} = {own[size].max():,.0f}"
+            headings.append((words.arm(own["group"].iloc[0]), count))
             columns.append([_cell(own.iloc[i], prefix, x) for i, x in enumerate(scales)])
         if compares := difference in table and len(groups) > 1:
             each = pd.concat([x[difference].reset_index(drop=True) for x in groups[1:]], axis=1)
@@ -81,8 +84,20 @@ def _as_text(name: str, table: pd.DataFrame) -> ShownTable:
             values = each.iloc[:, 0] if len(groups) == 2 else each.abs().max(axis=1)
             columns.append([number(x, 0.1) for x in values])
         spans[title] = len(groups) + compares
-    rows = list(zip(row_labels(groups[0]), map(list, zip(*columns, strict=True)), strict=True))
+    pairs = zip(groups[0]["covariate"], groups[0].reindex(columns=["level"])["level"], strict=True)
+    labels = [_row_label(*pair, words) for pair in pairs]
+    rows = list(zip(labels, map(list, zip(*columns, strict=True)), strict=True))
     return ShownTable([name], about, spans if len(spans) > 1 else {}, headings, rows)
+
+
+def _row_label(covariate: str, level: object, words: Vocabulary) -> str:
+    """A column of 0s and 1s is counted by its 1s, which may have a label."""
+    if not level or pd.isna(level):
+        own = words.labelling.value_labels.get(covariate, {})
+        if "1" not in own or not own.keys() <= {"0", "1"}:
+            return words.with_unit(covariate)
+        level = "1"
+    return f"{words.label(covariate)}: {words.value(covariate, level)}"
 
 
 def _cell(row: pd.Series, prefix: str, scale: float) -> str:

@@ -3,21 +3,25 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+import functools
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
 
 from jaxcausal.data.episodes.episodes import Episodes
 from jaxcausal.data.panel.panel import Panel
-from jaxcausal.errors import DataWarning
+from jaxcausal.errors import DataWarning, SpecificationError, nearest
 from jaxcausal.reports.criterion import Criterion, Verdict
+from jaxcausal.reports.estimate import Estimate
+from jaxcausal.reports.labelling import Labelling
+from jaxcausal.reports.vocabulary import Vocabulary
 from jaxcausal.reports.findings import Finding
 from jaxcausal.reports.flow import FlowStage
 from jaxcausal.results.comparison.comparison import labels, labels_named
 from jaxcausal.results.estimates import Estimates
 from jaxcausal.results.fit import Fit
-from jaxcausal.results.meanings import main_parameters, no_default
+from jaxcausal.results.meanings import no_default
 from jaxcausal.results.over_time.regime_plots import are_many
 from jaxcausal.results.pooling.pooled import Pooled
 
@@ -36,6 +40,9 @@ class Contents:
     warnings: Sequence[Warning] = ()  # about the data
     stages: Sequence[FlowStage] = ()  # of their preparation
     estimand: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    primary: str | None = None  # as it was named: see `primary_finding`
+    labelling: Labelling = dataclasses.field(default_factory=Labelling)
+    dropout_reason: str | None = None  # the column that holds it
 
     @property
     def fits(self) -> dict[str, Fit | Pooled]:
@@ -50,18 +57,43 @@ class Contents:
         found = {x.name: x.result(parameter) for x in self.findings}
         return {name: result for name, result in found.items() if result is not None}
 
+    @property
+    def primary_finding(self) -> Finding | None:
+        """The one that was named, or else the only one."""
+        name = self.findings[0].name if len(self.findings) == 1 else self.primary
+        return next((x for x in self.findings if x.name == name), None)
+
+    @functools.cached_property
+    def words(self) -> Vocabulary:
+        return Vocabulary() if self.data is None else Vocabulary.of(self.data, self.labelling)
+
+    def estimate(self, finding: Finding, name: str, result: Estimates | None = None) -> Estimate:
+        """Of this `result`, or else of the finding's first that has the label."""
+        result = finding.result(name) if result is None else result
+        assert result is not None and finding.fit is not None
+        return Estimate(name, result, finding.fit, self.words)
+
+    def named_in(self, *findings: Finding) -> list[str]:
+        """Their labels that are the report's parameter, or that of its margin."""
+        results = [result for x in findings for result in x.results]
+        named = filter(None, [self.parameter, self.criterion.parameter if self.criterion else None])
+        return list(dict.fromkeys(x for name in named for x in labels_named(name, results)))
+
+    def headline(self, finding: Finding) -> list[str]:
+        """The labels of the estimates that an analysis is to be judged by."""
+        return self.named_in(finding) or finding.main
+
     def compared(self) -> list[str]:
         """The main parameters, and then others until each fit that has any has appeared."""
-        found, left = [], self.fits
-        results = [result for x in self.findings for result in x.results]
-        named = filter(None, [self.parameter, self.criterion.parameter if self.criterion else None])
-        wanted = list(dict.fromkeys(x for name in named for x in labels_named(name, results)))
-        left = {key: fit for key, fit in left.items() if main_parameters(fit._reported)}
-        left = {key: fit for key, fit in left.items() if not are_many(fit._labels)}  # see the plot
+        found, left = [], [x for x in self.findings if x.main]
+        wanted = self.named_in(*self.findings)
+        if not wanted and (primary := self.primary_finding) is not None:
+            wanted = list(primary.main)
         while wanted or left:
-            wanted = wanted or [*_usual(left)]
-            found.append(name := str(wanted.pop(0)))
-            left = {key: fit for key, fit in left.items() if key not in self.having(name)}
+            each = [x.main for x in left]
+            wanted = wanted or list(max(each, key=each.count))
+            found.append(name := wanted.pop(0))
+            left = [x for x in left if x.result(name) is None]
         return found
 
     def without_headline(self) -> dict[str, DataWarning]:
@@ -74,7 +106,11 @@ class Contents:
         }
 
 
-def _usual(fits: Mapping[str, Fit | Pooled]) -> list[str]:
-    """The main parameters that the most fits have."""
-    each = [main_parameters(fit._reported) for fit in fits.values()]
-    return max(each, key=each.count)
+def checked_primary(given: object, names: Collection[str]) -> str | None:
+    """The name of the primary analysis, which must be one of these."""
+    if given is not None and (not isinstance(given, str) or given not in names):
+        raise SpecificationError(
+            f"primary must be the name of one analysis, and {given!r} is not. "
+            f"{nearest(given, names)}"
+        )
+    return given

@@ -12,6 +12,7 @@ from jaxcausal.reports.readings import Derived
 from jaxcausal.results.decisions.subgroups.subgroups import Subgroups
 from jaxcausal.results.endpoints.logrank import LogRank
 from jaxcausal.results.endpoints.mantel_haenszel import MantelHaenszel
+from jaxcausal.results.estimates import Estimates
 from jaxcausal.results.meanings import Meaning, Meanings
 from jaxcausal.simulate.power.power_curve import PowerCurve
 
@@ -23,6 +24,7 @@ class Family(NamedTuple):
 
     table: pd.DataFrame
     meanings: Meanings
+    result: Estimates
 
     @classmethod
     def of(cls, derived: Derived, **options: Any) -> Family:
@@ -51,7 +53,7 @@ class Family(NamedTuple):
             level=options["level"],
             intervals=about["intervals"],
         )
-        return cls(table, meanings)
+        return cls(table, meanings, result)
 
 
 def _shows_harm(meaning: Meaning, estimate: float) -> bool:

@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
+import re
+import textwrap
 import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxcausal.reports import baseline, forests
+from jaxcausal.columns import show
+from jaxcausal.reports.robustness import grid_called
+from jaxcausal.reports import baseline, forests, observed_table
 from jaxcausal.reports.contents import Contents
 from jaxcausal.reports.findings import Finding
 from jaxcausal.reports.flow import is_cohort
 from jaxcausal.reports.images import Images
 from jaxcausal.reports.saved import Results
+from jaxcausal.reports.vocabulary import Vocabulary
 from jaxcausal.results import plots
 from jaxcausal.results.comparison.comparison import HAZARD_RATIO, Comparison, labels_named
 from jaxcausal.results.fit import Fit
@@ -41,7 +46,7 @@ def draw(contents: Contents, results: Results, *, with_bitmaps: bool = False) ->
     import matplotlib.pyplot as plt
 
     images = Images(with_bitmaps=with_bitmaps)
-    keep = images.keep
+    keep, words = images.keep, contents.words
     colours = {"axes.prop_cycle": plt.cycler(color=COLOURS)}  # type: ignore[attr-defined]
     style = plt.style.context(["default", STYLE, colours])
     with style, plt.ioff(), filters_restored(), warnings.catch_warnings():
@@ -49,7 +54,10 @@ def draw(contents: Contents, results: Results, *, with_bitmaps: bool = False) ->
         warnings.filterwarnings("ignore", "constrained_layout not applied")
         adherence = results.tables.get("adherence")
         if adherence is not None and adherence["time"].nunique() > 1:
-            keep(_adherence(adherence, results.provenance["data"]["roles"]), "adherence")
+            keep(_adherence(adherence, words), "adherence")
+        seen = results.tables.get("observed", pd.DataFrame())
+        if "mean" in seen and len(seen) > seen["group"].nunique():
+            keep(_observed(seen, observed_table.group_names(contents, seen), words), "observed")
         for ax, key in forests.draw(contents, results, WIDTH):
             keep(ax.figure, *key)
         curves = {
@@ -62,6 +70,8 @@ def draw(contents: Contents, results: Results, *, with_bitmaps: bool = False) ->
         if len(curves) > 1:
             figure: Any = Comparison(curves, None, contents.level).plot_curves()[0].figure
             figure.set_size_inches(WIDTH, 3.4)
+            for panel in figure.axes:
+                _relabel(panel, contents)
             keep(figure, "all curves")
         for finding in contents.findings:
             if (figure := _weights(results, finding.name)) is not None:
@@ -78,6 +88,7 @@ def draw(contents: Contents, results: Results, *, with_bitmaps: bool = False) ->
             if finding.over_time is not None:
                 ax, whole = plots.axes(size=(WIDTH, 3.9)), not isinstance(finding.fit, Pooled)
                 finding.over_time.plot(band=whole, at_risk=whole, ax=ax)
+                _relabel(ax, contents)
                 keep(ax.figure, "curve", finding.name)
             if finding.robustness is not None and finding.robustness.table["name"].notna().any():
                 keep(finding.robustness.plot(), "robustness", finding.name)
@@ -91,6 +102,7 @@ def draw(contents: Contents, results: Results, *, with_bitmaps: bool = False) ->
                     outcome_units=curve.in_outcome_units is not None,
                     ax=ax,
                 )
+                _name_parameter(ax, curve.parameter, grid_called(contents, finding, curve))
                 keep(ax.figure, "sensitivity", finding.name, number)
             for number, found in enumerate(finding.subgroups, 1):
                 keep(found.subgroups.plot().figure, "subgroups", finding.name, number)
@@ -103,6 +115,49 @@ def draw(contents: Contents, results: Results, *, with_bitmaps: bool = False) ->
     return images
 
 
+def _relabel(ax: Any, contents: Contents) -> None:
+    """Give a fit's own plot of its curves the report's words for the arms and for its axes."""
+    words, arms = contents.words, () if contents.data is None else contents.data.arms
+    names = {plots.plain(show(arm)): plots.plain(words.arm(arm)) for arm in arms}
+    legend = [] if ax.get_legend() is None else ax.get_legend().get_texts()
+    headings = [x for x in ax.texts if x.get_horizontalalignment() == "right"]
+    for text in (*legend, *headings, ax.title):
+        text.set_text(names.get(text.get_text(), text.get_text()))
+    if ax.get_xlabel() == plots.plain(words.clock):
+        ax.set_xlabel(plots.plain(words.time_heading))
+    quantities = {
+        "mean": f"Mean of {words.with_unit(words.roles.get('outcome', 'the outcome'))}",
+        "risk": f"Risk of {words.event}",
+        "share without the event": f"Share without {words.event}",
+        "mean cumulative count": f"Mean number of {words.events} so far",
+    }
+    if ax.get_ylabel() in quantities:
+        ax.set_ylabel(plots.plain(textwrap.fill(quantities[ax.get_ylabel()], 45)))
+
+
+def _name_parameter(ax: Any, label: str, called: str) -> None:
+    for text in (ax.title, ax.yaxis.label):
+        pattern = rf"^(Contours of )?{re.escape(plots.plain(label))}(?=,\n|$)"
+        text.set_text(re.sub(pattern, lambda x: (x[1] or "") + plots.plain(called), text.get_text()))
+
+
+def _observed(table: pd.DataFrame, names: dict[str, str], words: Vocabulary) -> Any:
+    """The means at each visit, with a standard error on either side."""
+    ax, time = plots.axes(size=(WIDTH, 2.9)), table["time"]
+    if not pd.api.types.is_numeric_dtype(time):
+        time = time.astype(str).map(plots.plain)
+    for group, rows in table.groupby("group", sort=False):
+        style: dict[str, Any] = {"marker": "o", "markersize": 4, "capsize": 3, "linewidth": 1.2}
+        errors, label = rows["sd"] / np.sqrt(rows["n"]), plots.plain(names[str(group)])
+        ax.errorbar(time[rows.index], rows["mean"], errors, label=label, **style)
+    outcome = textwrap.fill(words.with_unit(words.roles["outcome"]), 35)
+    ax.set(xlabel=plots.plain(words.time_heading), ylabel=plots.plain(outcome))
+    _few_ticks(ax, time)
+    if len(names) > 1:
+        ax.legend(frameon=False, loc="center left", bbox_to_anchor=(1.0, 0.5))
+    return ax.figure
+
+
 def _few_ticks(ax: Any, time: pd.Series) -> None:
     from matplotlib.ticker import MaxNLocator
 
@@ -112,8 +167,9 @@ def _few_ticks(ax: Any, time: pd.Series) -> None:
         ax.tick_params(axis="x", labelrotation=30, labelsize=7)
 
 
-def _adherence(table: pd.DataFrame, roles: dict[str, str]) -> Any:
-    exposure = plots.plain(roles.get("treatment") or roles.get("adherence"))
+def _adherence(table: pd.DataFrame, words: Vocabulary) -> Any:
+    roles = words.roles
+    exposure = plots.plain(words.label(roles.get("treatment") or roles.get("adherence", "")))
     panels = {"Subjects followed": table["followed"]}
     if "on_protocol" in table:
         title = "Never treated (%)" if is_cohort(roles) else "Never left the protocol (%)"
@@ -132,10 +188,10 @@ def _adherence(table: pd.DataFrame, roles: dict[str, str]) -> Any:
                 values[rows.index],
                 marker=marker,
                 markersize=3,
-                label=plots.plain(arm),
+                label=plots.plain(words.arm(arm)),
             )
         ax.set_title(title, fontsize=9)
-        ax.set(xlabel=plots.plain(roles.get("time", "time")))
+        ax.set(xlabel=plots.plain(words.time_heading))
         ax.set_ylim(min(0, 1.05 * values.min()), 1.05 * max(values.max(), 0) or 1)
         _few_ticks(ax, time)
     if table["arm"].nunique() > 1:

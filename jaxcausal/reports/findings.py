@@ -10,7 +10,7 @@ from jaxcausal.errors import SpecificationError
 from jaxcausal.reports.criterion import Criterion, Verdict
 from jaxcausal.reports.decisions import ArmTest, Family, PowerFinding, SubgroupFinding
 from jaxcausal.reports.readings import Derived
-from jaxcausal.results.comparison.comparison import labels
+from jaxcausal.results.comparison.comparison import HAZARD_RATIO, labels, labels_named
 from jaxcausal.results.equivalence import Rule
 from jaxcausal.results.estimates import Estimates
 from jaxcausal.results.fit import Fit
@@ -24,6 +24,7 @@ from jaxcausal.results.meanings import (
     null_of,
 )
 from jaxcausal.results.over_time.curve import Curve
+from jaxcausal.results.over_time.regime_plots import are_many
 from jaxcausal.results.pooling.pooled import Pooled
 from jaxcausal.results.posteriors.posterior import Posterior, recorded_meanings
 from jaxcausal.results.posteriors.summaries import posterior_draws
@@ -127,6 +128,7 @@ class Finding:
     headlines: list[Estimates] = dataclasses.field(default_factory=list)
     verdict: Verdict | None = None
     families: list[Family] = dataclasses.field(default_factory=list)
+    planned_families: int = 0  # with any that failed
     arm_tests: list[ArmTest] = dataclasses.field(default_factory=list)
     subgroups: list[SubgroupFinding] = dataclasses.field(default_factory=list)
     power: PowerFinding | None = None
@@ -143,6 +145,15 @@ class Finding:
     def results(self) -> list[Estimates]:
         """Its headlines, and then the fit itself."""
         return [] if self.fit is None else [*self.headlines, self.fit]
+
+    @property
+    def main(self) -> list[str]:
+        """The labels that stand for it, unless a plan names others."""
+        if self.fit is None or are_many(self.fit._labels):  # a plot shows those
+            return []
+        leads = first_fit(self.fit)._leads_with_hazard_ratio
+        ratios = labels_named(HAZARD_RATIO, self.headlines) if leads else []
+        return ratios or main_parameters(self.fit._reported)
 
     @property
     def posterior_rule(self) -> Rule | None:

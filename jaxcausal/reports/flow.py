@@ -12,7 +12,10 @@ import pandas as pd
 
 from jaxcausal.columns import show
 from jaxcausal.data.episodes.episodes import Episodes
+from jaxcausal.data.episodes.histories import Histories
 from jaxcausal.data.layout import Layout
+from jaxcausal.data.panel.cohort import Cohort
+from jaxcausal.data.panel.endings import Reason
 from jaxcausal.data.panel.panel import Panel
 from jaxcausal.keywords import Level
 from jaxcausal.results.fit import Fit
@@ -52,6 +55,17 @@ def preparation(stages: Sequence[FlowStage], data: Layout, imputed: bool = False
             found.append(FlowStage(step, count, count, remark))
         found.append(FlowStage(done.step, done.made, subjects, " ".join(done.sentences())))
     return pd.DataFrame(found if len(found) > bool(stages) else [], columns=list(FlowStage._fields))
+
+
+def left_early(study: Cohort | Histories) -> np.ndarray | None:
+    """Marks those whose follow-up is cut short. None if the data do not tell them from the rest."""
+    if isinstance(study, Cohort):
+        return ~study.seen if study.reasons is None else study.censored_for(Reason.LOST).any(axis=1)
+    if study.end is not None:
+        return study.lost | (~study.event & ~study.competing & (study.exit < study.end))
+    if study.roles.lost is not None:
+        return study.lost
+    return np.isnan(study.outcome) if study.roles.event is None else None
 
 
 def tables(data: Layout) -> dict[str, pd.DataFrame]:
@@ -104,10 +118,7 @@ def _episodes(data: Episodes, arm: Level | None) -> tuple[dict[str, Any], pd.Dat
         for name in ("subjects", "ever_treated", "change_treatment")
         if name in flow
     }
-    lost = rows.lost
-    if rows.end is not None:
-        lost = lost | (~rows.event & ~rows.competing & (rows.exit < rows.end))
-    if rows.end is not None or rows.roles.lost is not None:
+    if (lost := left_early(rows)) is not None:
         total["lost"] = lost.sum()
     if rows.roles.competing is not None:
         total["competing_events"] = rows.competing.sum()

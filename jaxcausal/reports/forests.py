@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxcausal.reports.contents import Contents
 from jaxcausal.reports.decisions import Family
+from jaxcausal.reports.findings import Finding
 from jaxcausal.reports.readings import Reading
 from jaxcausal.reports.saved import Results
 from jaxcausal.results import plots
@@ -34,25 +35,39 @@ def draw(
             continue  # the verdict's plot has the same intervals
         table = results["estimates"][results["estimates"]["parameter"] == name]
         rows = {row["estimator"]: row for row in table.to_dict("records")}
+        if len(rows) < 2:
+            continue
         ax = _of_estimators(contents, rows, having, width, None)
-        ax.set_xlabel(f"{plots.plain(name)}, with {100 * contents.level:g}% interval")
+        _name_axis(ax, contents, name, having, f"{100 * contents.level:g}%")
         yield ax, ("forest", name)
     if verdicts:
-        yield _of_verdicts(contents, width), ("verdict",)
+        yield _of_verdicts(contents, results, width), ("verdict",)
     for finding in contents.findings:
         for number, family in enumerate(finding.families, 1):
-            yield _of_family(family, width), ("multiplicity", finding.name, number)
+            yield _of_family(contents, finding, family, width), ("multiplicity", finding.name, number)
 
 
-def _of_verdicts(contents: Contents, width: float) -> Axes:
-    verdicts = contents.verdicts
-    rows = {name: x.row for name, x in verdicts.items()}
-    results = {name: x.result for name, x in verdicts.items()}
+def _name_axis(
+    ax: Axes, contents: Contents, name: str, results: Mapping[str, Estimates], levels: str
+) -> None:
+    own = (x for x in contents.findings if x.name in results)
+    called = {contents.estimate(x, name, results[x.name]).called for x in own}
+    words = called.pop() if len(called) == 1 else name
+    ax.set_xlabel(f"{plots.plain(words)}, with {levels} interval")
+
+
+def _of_verdicts(contents: Contents, saved: Results, width: float) -> Axes:
+    verdicts, truths = contents.verdicts, {}
     first = next(iter(verdicts.values()))
+    if contents.criterion and contents.criterion.span == Reading():  # they are for the horizon
+        own = saved["estimates"][saved["estimates"]["parameter"] == first.row["parameter"]]
+        truths = {x["estimator"]: x.get("truth", np.nan) for x in own.to_dict("records")}
+    rows = {name: x.row | {"truth": truths.get(name, np.nan)} for name, x in verdicts.items()}
+    results = {name: x.result for name, x in verdicts.items()}
     ax = _of_estimators(contents, rows, results, width, first.rule.margin)
     levels = sorted({row["level"] for row in rows.values()})
     percents = " or, for bounds, ".join(f"{100 * x:g}%" for x in levels)
-    ax.set_xlabel(f"{plots.plain(first.row['parameter'])}, with {percents} interval")
+    _name_axis(ax, contents, first.row["parameter"], results, percents)
     return ax
 
 
@@ -63,7 +78,8 @@ def _of_estimators(
     width: float,
     margin: Limits | None,
 ) -> Axes:
-    """One parameter, by estimator."""
+    """One parameter, by estimator. The primary analysis comes first."""
+    rows = dict(sorted(rows.items(), key=lambda item: item[0] != contents.primary))
     first = next(iter(rows.values()))
     name, fits = first["parameter"], contents.fits
     meaning = next(iter(meanings_in(results, name).values()))
@@ -73,15 +89,20 @@ def _of_estimators(
         if name in result._bounded:
             bounds = result._bounds(contents.level).loc[name, ["lower", "upper"]]
             ax.plot(bounds, [y, y], color=plots.BLUE, linewidth=6, solid_capstyle="butt")
-    is_elsewhere = margin and contents.criterion and contents.criterion.span != Reading()
-    truths = {} if contents.truth is None or is_elsewhere else contents.truth  # at the horizon
-    if (truth := truths.get(name)) is not None:
-        ax.axvline(truth, color=plots.ORANGE, linestyle="--", linewidth=1.2, label="truth")
+    if contents.primary in rows:
+        ax.get_yticklabels()[0].set_fontweight("bold")
+    truths = np.array([row.get("truth", np.nan) for row in rows.values()])
+    if not np.isnan(truths).all():
+        style: dict[str, Any] = {"color": plots.ORANGE, "markersize": 14, "markeredgewidth": 1.6}
+        ax.plot(truths, np.arange(len(truths)), "|", label="true value", **style)
     return _finished(ax, meaning, margin)
 
 
-def _of_family(family: Family, width: float) -> Axes:
-    rows = {row["parameter"]: row for row in family.table.to_dict("records")}
+def _of_family(contents: Contents, finding: Finding, family: Family, width: float) -> Axes:
+    rows = {
+        contents.estimate(finding, row["parameter"], family.result).called: row
+        for row in family.table.to_dict("records")
+    }
     first, meaning = next(iter(rows.values())), next(iter(family.meanings.values()))
     ax, margin = _forest(rows, meaning, width), None
     if first["sides"] == 1:

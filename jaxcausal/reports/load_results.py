@@ -9,7 +9,7 @@ from pathlib import Path
 import pandas as pd
 
 from jaxcausal.errors import DataError
-from jaxcausal.reports.saved import FILE, FORMAT, PLAIN, Results
+from jaxcausal.reports.saved import FILE, FORMAT, OPTIONAL, PLAIN, Results
 
 _TYPES = {"number": "float64", "integer": "int64", "boolean": "bool", "text": "object"}
 
@@ -40,7 +40,8 @@ def load_results(path: str | os.PathLike[str]) -> Results:
             )
         tables = {name: _table(**table) for name, table in document["tables"].items()}
         plain = {name: document[name] for name in PLAIN}
-        return Results(**plain, tables=tables, estimand=document.get("estimand", {}))
+        plain |= {name: document[name] for name in OPTIONAL if name in document}
+        return Results(**plain, tables=tables)
     except DataError:
         raise
     except OSError as error:

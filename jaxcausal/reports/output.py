@@ -18,7 +18,7 @@ PAGE, DOCUMENT = "report.html", "report.docx"
 SUFFIXES = {".html": PAGE, ".htm": PAGE, ".docx": DOCUMENT}
 NOT_WRITTEN = (".pdf", ".doc", ".odt", ".rtf", ".tex", ".md", ".txt", ".xlsx", ".csv", ".json")
 TABLES = (
-    "preparation",
+    *("preparation", "observed", "dropout_reasons"),
     *(
         "subjects",
         "adherence",

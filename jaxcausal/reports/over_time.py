@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from jaxcausal.columns import show_time
+from jaxcausal.reports.vocabulary import Vocabulary
 from jaxcausal.reports.readings import Derived
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.over_time.curve import Curve
@@ -30,7 +30,7 @@ class VisitTable(NamedTuple):
     rows: dict[str, dict[str, Any]]  # by time and then by parameter
 
 
-def by_visit(fit: Fit, curve: list[dict[str, Any]]) -> VisitTable | None:
+def by_visit(fit: Fit, curve: list[dict[str, Any]], words: Vocabulary) -> VisitTable | None:
     """A curve over a few visits as a table. If it has many labels, only the differences."""
     if fit._curves is None or fit._task.data._in_continuous_time:
         return None
@@ -39,9 +39,11 @@ def by_visit(fit: Fit, curve: list[dict[str, Any]]) -> VisitTable | None:
         names = [x for x in names if x.startswith("difference")]
     rows: dict[str, dict[str, Any]] = {}
     for row in curve:
-        rows.setdefault(show_time(row["time"]), {})[row["parameter"]] = row
+        rows.setdefault(words.time(row["time"]), {})[row["parameter"]] = row
     fits_page = 0 < len(names) <= MOST_COLUMNS and len(rows) <= MOST_VISITS
-    return VisitTable(fit._curves.time_name, names, rows) if fits_page else None
+    clock = fit._curves.time_name
+    clock = words.time_heading if clock == words.clock else clock
+    return VisitTable(clock, names, rows) if fits_page else None
 
 
 def tables(

@@ -21,20 +21,21 @@ from jaxcausal.errors import (
     nearest,
     warn,
 )
-from jaxcausal.keywords import Better, Margin
+from jaxcausal.keywords import Better, Level, Margin
 from jaxcausal.reports import flow
-from jaxcausal.reports.contents import Contents
+from jaxcausal.reports.contents import Contents, checked_primary
+from jaxcausal.reports.labelling import Labelling
 from jaxcausal.reports.criterion import Criterion, NonInferiorityCriterion
 from jaxcausal.reports.estimand import checked_estimand
 from jaxcausal.reports.findings import Finding, SensitivityFinding
 from jaxcausal.reports.output import publish
 from jaxcausal.reports.over_time import usual_curves
 from jaxcausal.reports.saved import Results
+from jaxcausal.results.comparison import comparison
 from jaxcausal.results.comparison.comparison import (
     HAZARD_RATIO,
     Comparison,
     by_name,
-    labels,
     require_label,
 )
 from jaxcausal.results.comparison.units import require_one_unit
@@ -62,6 +63,11 @@ def report(
     title: str = "Statistical report",
     description: str = "",
     estimand: Mapping[str, str] | None = None,
+    primary: str | None = None,
+    labels: Mapping[str, str] | None = None,
+    units: Mapping[str, str] | None = None,
+    value_labels: Mapping[str, Mapping[Level, str]] | None = None,
+    dropout_reason: str | None = None,
     parameter: str | None = None,
     level: float = 0.95,
     margin: Margin | None = None,
@@ -83,9 +89,17 @@ def report(
         path: A file that ends in `.docx` for the report in Word, or in `.html` for it as a web
             page. Any other is a folder for both, with the tables and the posteriors.
         estimand: A sentence for each of treatment, population, variable, intercurrent_events and
-            summary. The report opens with them.
-        parameter: The label to compare. By default every difference, the effect or the mean. With
-            three arms, "hazard_ratio" stands for that of each.
+            summary.
+        primary: The name of the fit that is the primary analysis. The conclusion is its alone, and
+            the others are supportive. With several fits and no `primary`, there is no conclusion.
+        labels, units: What to call each column, and its unit, as in `{"y": "Pain score"}`. A role
+            such as "outcome", "event" or "time" may stand for its column. Labels that `read` found
+            in the file serve for the rest.
+        value_labels: What to call the values of a column, as in `{"arm": {1: "Drug"}}`.
+        dropout_reason: The column that says why a subject left, on any or all of their rows.
+        parameter: The label to compare. By default every difference, the effect or the mean, and for
+            the methods for switching the hazard ratio. With three arms, "hazard_ratio" stands for
+            that of each.
         margin, alpha, better: As in `Fit.equivalence`, for `parameter` or else the difference.
         non_inferiority: In place of `margin`, that of `Fit.non_inferiority`.
         sensitivity, robustness, posterior, bootstrap: Results of those methods, as dicts by the
@@ -93,7 +107,8 @@ def report(
             sensitivities.
         baseline_table: The columns of `Fit.baseline_table`, if not its usual ones. False leaves
             the table out, with the plots of balance and overlap.
-        truth: True values by label, for simulated data.
+        truth: True values by label. A simulated study's `truth` is shown only beside estimates of
+            its own estimand.
         seed: Recorded in the report.
 
     Example:
@@ -104,16 +119,25 @@ def report(
     """
     stated = {} if estimand is None else checked_estimand(estimand)
     findings = _findings(fits)
+    primary = checked_primary(primary, findings)
+    labelling = Labelling.stated(labels, units, value_labels)
     fitted = [finding.fit for finding in findings.values() if isinstance(finding.fit, Fit)]
+    if (data := _shared_data(fitted)) is not None:
+        labelling.of(data)  # which refuses a wrong name before any bootstrap
+    elif labelling.keys or dropout_reason is not None:
+        raise SpecificationError("Labels and reasons for dropout need a Panel or Episodes.")
     if parameter is None and isinstance(fits, Comparison) and fits._shows_hazard_ratios:
         parameter = HAZARD_RATIO
-    derived = (parameter or "").partition("[")[0] == HAZARD_RATIO
-    ratios = _hazard_ratios(fits, findings, level) if derived else []
+    ratios = []
+    if (parameter or "").partition("[")[0] == HAZARD_RATIO:
+        ratios = _hazard_ratios(fits, findings, level)
+    elif parameter is None and margin is None and non_inferiority is None:
+        _lead_with_hazard_ratios(findings, primary, level)
     if parameter is not None:
         require_label(parameter, fitted + ratios)
     criterion = _criterion(margin, non_inferiority, parameter or "difference", alpha, better)
     if criterion is not None:
-        criterion.require_among([label for fit in fitted + ratios for label in labels(fit)])
+        criterion.require_among([label for fit in fitted + ratios for label in comparison.labels(fit)])
         for finding in findings.values():
             if (tested := finding.result(criterion.parameter)) is not None:
                 finding.verdict = criterion.verdict(tested)
@@ -149,7 +173,7 @@ def report(
     contents = Contents(
         title=str(title),
         description=str(description),
-        data=_shared_data(fitted),
+        data=data,
         findings=list(findings.values()),
         level=float(checked_level(level)),
         parameter=parameter,
@@ -158,6 +182,9 @@ def report(
         provenance={} if seed is None else {"seed": int(seed)},
         warnings=other_roles,
         estimand=stated,
+        primary=primary,
+        labelling=labelling,
+        dropout_reason=dropout_reason,
     )
     for warning in (*other_roles, *contents.without_headline().values()):
         warn(warning)
@@ -229,6 +256,17 @@ def _hazard_ratios(fits: Fits, findings: Mapping[str, Finding], level: float) ->
             finding.headlines.append(ratio)
             finding.warnings += ratio.warnings
     return list(fits.fits.values())
+
+
+def _lead_with_hazard_ratios(
+    findings: Mapping[str, Finding], primary: str | None, level: float
+) -> None:
+    """Give the methods for switching theirs. If one of those is primary, the others follow it."""
+    fits = {name: x.fit for name, x in findings.items() if isinstance(x.fit, Fit)}
+    leading = [name for name, fit in fits.items() if fit._leads_with_hazard_ratio]
+    if leading:
+        names = fits if primary is None or primary in leading else leading
+        _hazard_ratios([], {name: findings[name] for name in names}, level)
 
 
 def _by_finding(

@@ -6,6 +6,7 @@ import dataclasses
 import json
 import math
 import re
+import textwrap
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 FORMAT = 1
 FILE = "results.json"
 PLAIN = ("title", "description", "level", "parameters", "estimators", "provenance")
+OPTIONAL = ("estimand", "primary", "conclusion", "labels")  # a file lacks those that are empty
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -35,6 +37,9 @@ class Results:
         provenance: The versions, seed and checksums that reproduce the results.
         fits, posteriors: By name. They are not saved in the JSON file.
         estimand: Its five attributes, if they were stated.
+        primary: The name of the primary analysis. None if there are several, and none was named.
+        conclusion: That of the primary analysis, in words.
+        labels: The `labels`, `units` and `value_labels` that the report uses, by column.
     """
 
     title: str
@@ -47,6 +52,9 @@ class Results:
     fits: dict[str, Fit | Pooled] = dataclasses.field(default_factory=dict)
     posteriors: dict[str, Posterior] = dataclasses.field(default_factory=dict)
     estimand: dict[str, str] = dataclasses.field(default_factory=dict)
+    primary: str | None = None
+    conclusion: str = ""
+    labels: dict[str, dict[str, Any]] = dataclasses.field(default_factory=dict)
 
     def __getitem__(self, name: str) -> pd.DataFrame:
         if name not in self.tables:
@@ -62,6 +70,7 @@ class Results:
         table = self["estimates"]
         if self.parameters:
             table = table.loc[table["parameter"].isin(self.parameters)]
+        table = table.sort_values("estimator", key=lambda x: x != self.primary, kind="stable")
         table = table[["estimator", "parameter", "estimate", "se", "lower", "upper"]]
         lines = [self.title + ("" if self.complete else " (INCOMPLETE)"), ""]
         lines.append(table.to_string(index=False, float_format=display.NUMBER, na_rep=""))
@@ -72,6 +81,10 @@ class Results:
             x.get("sections", {}).get(display.CONTROL, []) for x in self.estimators.values()
         )
         lines += dict.fromkeys(x for own in for_each for x in own if x.startswith(starts))
+        if self.primary is not None and len(self.estimators) > 1:
+            lines += ["", f"The primary analysis is {self.primary}, and the rest are supportive."]
+        if self.conclusion:
+            lines += ["", textwrap.fill(self.conclusion.replace("\N{MINUS SIGN}", "-"), 100)]
         return "\n".join(lines)
 
 
@@ -97,7 +110,7 @@ def to_json(results: Results) -> str:
         rows = [{k: _cell(x, kinds[k]) for k, x in row.items()} for row in table.to_dict("records")]
         tables[name] = {"columns": kinds, "rows": rows}
     plain = {name: getattr(results, name) for name in PLAIN}
-    plain |= {"estimand": results.estimand} if results.estimand else {}
+    plain |= {name: getattr(results, name) for name in OPTIONAL if getattr(results, name)}
     document = {"format": FORMAT, "complete": results.complete, **plain, "tables": tables}
     return json.dumps(document, indent=1, allow_nan=False) + "\n"
 

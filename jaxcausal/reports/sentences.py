@@ -4,17 +4,15 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from jaxcausal.analysis import settings
-from jaxcausal.analysis.labels import Label
-from jaxcausal.columns import show, show_time
+from jaxcausal.reports.estimate import Estimate
 from jaxcausal.reports.findings import first_fit
-from jaxcausal.reports.rounding import number
-from jaxcausal.results.estimates import Estimates
-from jaxcausal.results.fit import Fit
-from jaxcausal.results.pooling.pooled import Pooled
+from jaxcausal.reports.rounding import equals, figure, interval, number
+from jaxcausal.reports.vocabulary import Vocabulary
+from jaxcausal.results.meanings import RATIOS
 from jaxcausal.sensitivity_parameters import PARAMETERS
 
 SYMBOLS = {
@@ -65,88 +63,104 @@ def spoken(label: str, article: str = "the") -> str:
     return f"{article} {label.replace('_', ' ')}" if is_word else label
 
 
-def in_words(fit: Estimates, row: Row, level: float, origin: Fit | Pooled | None = None) -> str:
-    """One of a result's estimates as a sentence, or "" if it has no simple reading.
+def in_words(estimate: Estimate, row: Row, level: float) -> str:
+    """An estimate as a sentence, with its interval and any p-value."""
+    name, meaning, kind = estimate.name, estimate.meaning, estimate.label.name
+    tested = meaning.has_null and math.isfinite(row.get("p_value", math.nan))
+    p = f"; p\N{NO-BREAK SPACE}{equals(row['p_value'])}" if tested else ""
 
-    A result that is not a fit, such as score limits, needs the fit that is its `origin`.
-    """
-    name, whole = row["parameter"], fit if isinstance(fit, Fit | Pooled) else origin
-    assert whole is not None
-    source = first_fit(whole)
-    if name not in fit._meanings or not math.isfinite(row["lower"] + row["upper"]):
-        return ""
-    task, meaning, interval = source._task, fit._meanings[name], f"{100 * level:g}% interval"
-    method = "" if fit is whole else f" These are {fit._title}."
-    labels = {str(label): label for label in (*whole._labels, *fit._labels)}
-    if labels[name].name in ("ratio", "odds_ratio", "rate_ratio") and meaning.role == "difference":
-        ratio, lower, upper = (
-            number(row[x], min(0.1, row["lower"] or 0.1)) for x in ("estimate", "lower", "upper")
-        )
-        called = f"{spoken(labels[name].name, 'The')}{_among(labels[name])}"
-        return f"{called} is {ratio} ({interval} {lower} to {upper}).{method}"
-    if labels[name].name == "hazard_ratio" and meaning.role == "difference":
-        size = "lower" if row["estimate"] < 1 else "higher"
-        about = _among(labels[name]) + meaning.through + (meaning.given and f"{meaning.given},")
-        other = "the control"
-        if meaning.control_in_doubt:
-            other = f"arm {show(task.data._subjects.control)}"
-        return (
-            f"The hazard ratio{about} is {row['estimate']:.2f} ({interval} {row['lower']:.2f} to "
-            f"{row['upper']:.2f}): the rate of the event is {abs(1 - row['estimate']):.0%} {size} "
-            f"than in {other}."
-        )
-    if task.outcome.cumulative and name == "psi[Intercept]" and len(labels) == 1:
-        if task.keyword("modifier") is not None:
-            return ""  # each subject has an effect of their own
-        alike = not any(PARAMETERS[x].scales_effect for x in settings.active(task.estimator))
-        low, middle, high = (math.exp(-row[key]) for key in ("upper", "estimate", "lower"))
-        return (
-            f"{'Time' if alike else 'In the experimental arm, time'} on treatment lasts "
-            f"{middle:.2f} times as long as it would have without it "
-            f"({interval} {low:.2f} to {high:.2f})."
-        )
-    sides = [meaning.minuend, meaning.subtrahend] if meaning.minuend else [name]
-    kind = labels[str(sides[0])].name
-    if (subject := _subject(source, kind)) is None:
-        return ""
-    is_share = kind == "risk" or meaning.of_proportions
-    factor, unit = (100, "%") if is_share else (1, "")
-    if is_share and kind == "mean":
-        subject = f"The share with {task.data._roles.outcome}"
+    def limits(text: str) -> str:
+        return f"({100 * level:g}% confidence interval {text}{p})"
+
+    if name not in estimate.result._meanings or name in estimate.result._bounded:
+        return f"For {spoken(name)}, the data give {row['remark']} {limits(interval(row))}."
+    said = None
+    if math.isfinite(row["lower"] + row["upper"]):
+        write = _ratio if kind in RATIOS else _time_ratio if kind == "psi" else _amount
+        said = write(estimate, row, limits)
+    plain = f"The estimate of {spoken(name)} is {figure(row, 'estimate')} {limits(interval(row))}."
+    method = "" if estimate.result is estimate.whole else f" These are {estimate.result._title}."
+    return (said or plain) + method
+
+
+def _ratio(estimate: Estimate, row: Row, limits: Callable[[str], str]) -> str | None:
+    if estimate.meaning.role != "difference":
+        return None
+    ratio, lower, upper = (
+        number(row[x], min(0.1, row["lower"] or 0.1)) for x in ("estimate", "lower", "upper")
+    )
+    words, kind = estimate.words, estimate.label.name
+    subject = {
+        "hazard_ratio": f"The hazard ratio for {words.event}",
+        "rate_ratio": f"The rate ratio for {words.events}",
+        "odds_ratio": f"The odds ratio for {words.labelled('outcome') or words.event}",
+    }.get(kind)
+    if subject is None:
+        of = _subject(estimate)
+        subject = "The ratio" if of is None else f"The ratio of t{of[1:]}"
+    subject = subject.removesuffix(" for the event").removesuffix(" for events")
+    given = estimate.given and f"{estimate.given},"
+    between = words.among(estimate.label)
+    if estimate.sides is not None:
+        one, other = map(words.among, estimate.sides)
+        between = f"{one} against{other.removeprefix(' in').removeprefix(' under')}"
+    return (
+        f"{subject}{estimate.when}{given} is {ratio}{between} {limits(f'{lower} to {upper}')}."
+    )
+
+
+def _time_ratio(estimate: Estimate, row: Row, limits: Callable[[str], str]) -> str | None:
+    task = first_fit(estimate.whole)._task
+    is_alone = estimate.whole._names == ["psi[Intercept]"] and task.keyword("modifier") is None
+    if not (task.outcome.cumulative and is_alone):
+        return None
+    alike = not any(PARAMETERS[x].scales_effect for x in settings.active(task.estimator))
+    low, middle, high = (math.exp(-row[key]) for key in ("upper", "estimate", "lower"))
+    return (
+        f"{'Time' if alike else 'In the experimental arm, time'} on treatment lasts "
+        f"{middle:.2f} times as long as it would have without it "
+        f"{limits(f'{low:.2f} to {high:.2f}')}, since psi is {figure(row, 'estimate')}."
+    )
+
+
+def _amount(estimate: Estimate, row: Row, limits: Callable[[str], str]) -> str | None:
+    """A mean, a risk or a count, or the difference of two."""
+    meaning, words, fit = estimate.meaning, estimate.words, first_fit(estimate.whole)
+    sides = estimate.sides if meaning.minuend else (estimate.label,)
+    if sides is None or (subject := _subject(estimate)) is None:
+        return None
+    is_share = estimate.quantity == "risk" or meaning.of_proportions
+    unit = words.unit({"mean": "outcome", "rmst": "time"}.get(estimate.quantity, ""))
+    factor, unit = (100, "%") if is_share else (1, unit and f" {unit}")
 
     def shown(value: float) -> str:
         return number(factor * value, factor * (row["upper"] - row["lower"]) / 4)
 
-    line = None if source._curves is None else source._curves.timeline
+    line = None if fit._curves is None else fit._curves.timeline
     start = f" {line.late_start}" if line is not None and line.late_start else ""
-    values = [f"{shown(whole.params[x])}{unit}{_among(labels[str(x)])}" for x in sides]
-    limits = f"({interval} {shown(row['lower'])} to {shown(row['upper'])})"
+    values = [f"{shown(estimate.whole.params[str(x)])}{unit}{words.among(x)}" for x in sides]
+    span = limits(f"{shown(row['lower'])} to {shown(row['upper'])}")
     if len(sides) == 1:
-        return f"{subject} is {values[0]} {limits}.{start}"
-    points = " percentage points" if is_share else ""
+        return f"{subject}{estimate.when} is {values[0]} {span}.{start}"
     return (
-        f"{subject} is {values[0]}, against {values[1]}: a difference of "
-        f"{shown(row['estimate'])}{points} {limits}.{start}{method}"
+        f"{subject}{estimate.when} is {values[0]}, against {values[1]}: a difference of "
+        f"{shown(row['estimate'])}{' percentage points' if is_share else unit} {span}.{start}"
     )
 
 
-def _subject(fit: Fit, kind: str) -> str | None:
-    """What a quantity of this kind is, to start a sentence. None if it has no such words."""
-    if kind == "mean":
-        return f"The mean of {fit._task.data._roles.outcome}"
+def _subject(estimate: Estimate) -> str | None:
+    """What its quantity is, to start a sentence. None if it has no such words."""
+    words, fit, kind = estimate.words, first_fit(estimate.whole), estimate.quantity
+    if kind == "mean" and "outcome" in words.roles:
+        if estimate.meaning.of_proportions:
+            return f"The share with {words.outcome}"
+        return f"The mean {words.labelled('outcome') or f'of {words.outcome}'}"
     if kind == "rate":
-        return "The number of events for each unit of time at risk"
-    if (curves := fit._curves) is None:
+        return f"The number of {words.events} for each unit of time at risk"
+    if fit._curves is None or kind not in ("rmst", fit._task.outcome.quantity):
         return None
-    if kind == "rmst":
-        limit = f"{curves.time_name} {show_time(curves.read_at)}"
-        return f"The mean time without the event up to {limit}"
-    if kind == fit._task.outcome.quantity:
-        what = "mean number of events" if kind == "count" else f"{kind} of the event"
-        return f"The {what} by {curves.time_name} {show_time(curves.horizon)}"
-    return None
-
-
-def _among(label: Label) -> str:
-    arm = "" if label.arm is None else f" in arm {show(label.arm)}"
-    return arm + ("" if label.regime is None else f" under \u201c{label.regime}\u201d")
+    return {
+        "rmst": f"The mean time without {words.event}",
+        "count": f"The mean number of {words.events}",
+        "risk": f"The risk of {words.event}",
+    }.get(kind)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import datetime
 import importlib.metadata
 import platform
@@ -13,7 +14,9 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.columns import show
-from jaxcausal.reports import baseline, decisions, flow, over_time
+from jaxcausal.reports import baseline, decisions, dropout, flow, observed, over_time, weights
+from jaxcausal.reports.conclusion import conclusion
+from jaxcausal.reports.truth import true_value
 from jaxcausal.reports.contents import Contents
 from jaxcausal.reports.criterion import VERDICTS
 from jaxcausal.reports.findings import Finding, first_fit
@@ -49,9 +52,13 @@ def results(contents: Contents) -> Results:
     described = {}
     if contents.data is not None:
         tables, described = flow.tables(contents.data) | tables, flow.description(contents.data)
+        tables["observed"] = observed.table(contents.data)
+        if contents.dropout_reason is not None:
+            tables["dropout_reasons"] = dropout.table(contents.data, contents.dropout_reason)
         imputed = "imputations" in contents.provenance.get("data", {})
         if len(steps := flow.preparation(contents.stages, contents.data, imputed)):
             tables = {"preparation": steps} | tables
+    primary = contents.primary_finding
     return Results(
         title=contents.title,
         description=contents.description,
@@ -66,6 +73,9 @@ def results(contents: Contents) -> Results:
             "versions": _versions(),
         },
         estimand=dict(contents.estimand),
+        primary=None if primary is None else primary.name,
+        conclusion=conclusion(contents, tables["estimates"]),
+        labels={key: x for key, x in dataclasses.asdict(contents.words.labelling).items() if x},
         fits=contents.fits,
         posteriors={x.name: x.posterior for x in contents.findings if x.posterior is not None},
     )
@@ -120,8 +130,12 @@ def _tables(finding: Finding, contents: Contents) -> Named:
     fit, level, criterion = finding.fit, contents.level, contents.criterion
     if fit is None:
         return
-    estimates = _joined([_estimates(x, level, contents.truth) for x in (fit, *finding.headlines)])
-    yield "estimates", estimates.drop_duplicates("parameter", keep="last")
+    estimates = _joined([_estimates(x, level) for x in (fit, *finding.headlines)])
+    estimates = estimates.drop_duplicates("parameter", keep="last")
+    if (truth := contents.truth) is not None:
+        each = (contents.estimate(finding, name) for name in estimates["parameter"])
+        estimates = estimates.assign(truth=[true_value(truth, x) for x in each])
+    yield "estimates", estimates
     if criterion is not None and finding.verdict is not None:
         yield criterion.table, pd.DataFrame([finding.verdict.row])
     yield from decisions.tables(finding.families, finding.arm_tests, finding.subgroups)
@@ -132,10 +146,7 @@ def _tables(finding: Finding, contents: Contents) -> Named:
     first = first_fit(fit)
     yield from first._tables().items()
     yield "baseline", baseline.lines(first, finding.baseline_table)
-    diagnostics = first.diagnostics()
-    for name in ("weights", "balance", "losses"):
-        table = getattr(diagnostics, name)
-        yield name, table.assign(arm=table["arm"].map(show)) if "arm" in table else table
+    yield from weights.tables(first)
     if finding.robustness is not None:
         about = {"result": finding.robustness_of} if finding.robustness_of else {}
         yield "robustness", finding.robustness.table.assign(**about)
@@ -156,32 +167,28 @@ def _tables(finding: Finding, contents: Contents) -> Named:
         yield from _posterior(finding, finding.posterior, level)
 
 
-def _estimates(
-    fit: Estimates, level: float, truth: Mapping[str, float] | pd.Series | None
-) -> pd.DataFrame:
+def _estimates(fit: Estimates, level: float) -> pd.DataFrame:
     rows = [{"parameter": name, **row_of(fit, name, level)} for name in fit._bounded]
     rows += fit.summary(level).rename_axis("parameter").reset_index().to_dict("records")
     columns = ["parameter", "estimate", "se", "lower", "upper", "p_value", "remark"]
     table = pd.DataFrame(rows).reindex(columns=columns)
-    table = table.assign(remark=table["remark"].astype(object).where(table["remark"].notna(), ""))
-    if truth is not None:
-        table["truth"] = [float(truth.get(name, np.nan)) for name in table["parameter"]]
-    return table
+    return table.assign(remark=table["remark"].astype(object).where(table["remark"].notna(), ""))
 
 
 def _tipping(tipping: TippingPoints, number: int) -> pd.DataFrame:
     """A row for each crossing, or one without a `value` if there is none."""
     table, along = tipping.table, tipping.along
-    others = [x for x in table.columns if x not in (along, "limit", "threshold")]
+    others = [x for x in table.columns if x not in (along, "limit", "threshold", "change")]
     rows = [
         {
             "value": row[along],
             "limit": row["limit"],
             "threshold": row["threshold"],
             "given": ", ".join(f"{name} = {row[name]:g}" for name in others),
+            "change": row["change"],
         }
         for row in table.to_dict("records")
-    ] or [{"value": np.nan, "limit": "", "threshold": np.nan, "given": ""}]
+    ] or [{"value": np.nan, "limit": "", "threshold": np.nan, "given": "", "change": ""}]
     shared = {
         "analysis": number,
         "parameter": tipping.parameter,

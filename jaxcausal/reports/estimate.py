@@ -1,0 +1,107 @@
+"""One estimate of one analysis: what it compares, when it is read, and what it is called."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+
+from jaxcausal.analysis.labels import Label
+from jaxcausal.data.panel.panel import Panel
+from jaxcausal.reports.findings import first_fit
+from jaxcausal.reports.vocabulary import QUANTITIES, Vocabulary
+from jaxcausal.results.estimates import Estimates
+from jaxcausal.results.fit import Fit
+from jaxcausal.results.meanings import Meaning
+from jaxcausal.results.pooling.pooled import Pooled
+
+
+@dataclasses.dataclass(frozen=True)
+class Estimate:
+    """The parameter `name` of a `result`, which is the fit `origin` or was derived from it."""
+
+    name: str
+    result: Estimates
+    origin: Fit | Pooled
+    words: Vocabulary
+
+    @property
+    def meaning(self) -> Meaning:
+        return {**self.result._meanings, **self.result._reported}[self.name]
+
+    @property
+    def whole(self) -> Fit | Pooled:
+        """The result, unless it is one such as score limits, which leaves the rest to its fit."""
+        return self.result if isinstance(self.result, Fit | Pooled) else self.origin
+
+    @functools.cached_property
+    def _labels(self) -> dict[str, Label]:
+        return {str(x): x for x in (*self.origin._labels, *self.result._labels)}
+
+    @property
+    def label(self) -> Label:
+        return self._labels.get(self.name, Label(self.name))
+
+    @functools.cached_property
+    def sides(self) -> tuple[Label, Label] | None:
+        """The arm or regime that it compares, and the one that it compares it with."""
+        if self.meaning.role != "difference" or self.label.name not in QUANTITIES:
+            return None
+        difference = self.meaning
+        if difference.minuend is None:
+            key = str(self.label._replace(name="difference"))
+            difference = self.origin._meanings.get(key, difference)
+        if difference.minuend in self._labels and difference.subtrahend in self._labels:
+            return self._labels[str(difference.minuend)], self._labels[str(difference.subtrahend)]
+        subjects = first_fit(self.origin)._analysis.subjects
+        others = [x for x in subjects.arms if x != subjects.control]
+        others = others if self.label.arm is None else [self.label.arm]
+        if not self.meaning.between_arms or len(others) != 1:
+            return None
+        return self.label._replace(arm=others[0]), self.label._replace(arm=subjects.control)
+
+    @property
+    def called(self) -> str:
+        """As in "difference, drug minus placebo". A coefficient keeps its label."""
+        label = self.label
+        if label.name not in QUANTITIES or label.term is not None:
+            return self.name
+        if self.sides is None:
+            return ", ".join(filter(None, [QUANTITIES[label.name], self.words.group(label)]))
+        one, other = map(self.words.group, self.sides)
+        link = "minus" if label.name == "difference" else "against"
+        return f"{QUANTITIES[label.name]}, {one} {link} {other}"
+
+    @property
+    def when(self) -> str:
+        """As in " at week 12" or " by 3 years", and nothing if it holds for no one time."""
+        fit, words = first_fit(self.whole), self.words
+        if self.label.name in ("hazard_ratio", "rate_ratio"):
+            return words.timed(self.meaning.through)
+        if self.quantity not in ("mean", "risk", "count", "rmst"):
+            return ""
+        if (curves := fit._curves) is None or curves.read_at is None:
+            data, is_own = fit._task.data, not (fit._state.about or fit._state.contrast_of)
+            is_timed = isinstance(data, Panel) and "time" in words.roles and is_own
+            if not is_timed or self.quantity != "mean":
+                return ""
+            return f" at {words.moment(fit._task.outcome.read_at(data))}"
+        if "time" not in words.roles:
+            return ""
+        link = {"mean": "at", "rmst": "up to"}.get(self.quantity, "by")
+        return f" {link} {words.moment(curves.read_at, curves.time_name)}"
+
+    @property
+    def given(self) -> str:
+        """What a hazard ratio is conditional on, as in ", given age"."""
+        return self.words.in_terms(self.meaning.given)
+
+    @property
+    def quantity(self) -> str:
+        """The kind of label that it is, or that it compares."""
+        if self.sides is None or self.label.name in ("hazard_ratio", "rate_ratio"):
+            return self.label.name
+        fit = first_fit(self.whole)
+        while fit._state.contrast_of is not None:
+            fit = fit._state.contrast_of[0]
+        kinds = (x.name for x in fit._labels if x.name in ("rmst", "rate"))
+        return next(kinds, self.sides[0].name)
