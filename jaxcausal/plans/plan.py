@@ -18,9 +18,9 @@ from jaxcausal.plans.keys import keywords, table, typed, within
 from jaxcausal.plans.planned_estimator import ARM_TESTS, DECISIONS, PlannedEstimator, place_of
 from jaxcausal.plans.read_estimator import ERRORS, checked_seed, read_estimator, resampling
 from jaxcausal.reports.contents import checked_primary
-from jaxcausal.reports.labelling import Labelling
 from jaxcausal.reports.criterion import CRITERIA, Criterion
 from jaxcausal.reports.estimand import checked_estimand
+from jaxcausal.reports.labelling import Labelling
 from jaxcausal.reports.readings import ratio_in
 from jaxcausal.results.intervals.inference import checked_level
 from jaxcausal.results.meanings import RATIOS

@@ -92,7 +92,9 @@ def _for_report(primary: str, frame: pd.DataFrame) -> Draft:
 
 
 def _offer_labels(draft: Draft) -> None:
-    draft.header("# What the report is to call a column or a role, if the file has no label for it:")
+    draft.header(
+        "# What the report is to call a column or a role, if the file has no label for it:"
+    )
     draft.lines += ["# [labels]", '# outcome = "Pain score"', "# [units]", '# time = "weeks"']
 
 

@@ -11,9 +11,9 @@ from jaxcausal.data.episodes.episodes import Episodes
 from jaxcausal.data.panel.panel import Panel
 from jaxcausal.reports.findings import Finding, first_fit
 from jaxcausal.reports.labelling import Labelling
-from jaxcausal.reports.vocabulary import Vocabulary
 from jaxcausal.reports.rounding import number
 from jaxcausal.reports.saved import Results
+from jaxcausal.reports.vocabulary import Vocabulary
 from jaxcausal.results import plots
 from jaxcausal.results.diagnostics import balance_plots
 from jaxcausal.results.diagnostics.baseline_table import BaselineTable, row_labels

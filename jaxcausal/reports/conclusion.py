@@ -64,7 +64,9 @@ def _claims(contents: Contents, primary: Finding, rows: pd.DataFrame) -> Iterato
     if primary.verdict is not None or primary.families:
         return
     tested = [contents.estimate(primary, name) for name in contents.headline(primary)]
-    tested = [x for x in tested if x.meaning.role in ("difference", "effect") and x.meaning.has_null]
+    tested = [
+        x for x in tested if x.meaning.role in ("difference", "effect") and x.meaning.has_null
+    ]
     for estimate in tested:
         lower, upper = rows.loc[estimate.name, ["lower", "upper"]]
         if math.isnan(lower) or math.isnan(upper):
@@ -84,7 +86,10 @@ def _has_margin(family: Family) -> bool:
 def _groups(estimate: Estimate) -> list[str]:
     """As in "the drug arm" and "the placebo arm"."""
     each = (estimate.words.among(side) for side in estimate.sides or ())
-    return [x.removeprefix(" in ").replace(" under ", "the regime ", x.startswith(" under")) for x in each]
+    return [
+        x.removeprefix(" in ").replace(" under ", "the regime ", x.startswith(" under"))
+        for x in each
+    ]
 
 
 def _finding(estimate: Estimate, side: int) -> str:
@@ -143,7 +148,9 @@ def _of_margin(verdict: Verdict, estimate: Estimate) -> Iterator[str]:
     region = f"between the margins {number(low)} and {number(high)}"
     if not rule.two_sided:
         is_higher = rule.better == "higher"
-        region = f"above the margin {number(low)}" if is_higher else f"below the margin {number(high)}"
+        region = (
+            f"above the margin {number(low)}" if is_higher else f"below the margin {number(high)}"
+        )
     is_beyond = row["lower"] > high or row["upper"] < low
     called = estimate.called if estimate.name != estimate.called else spoken(estimate.name)
     kind, _, groups = called.partition(", ") if estimate.sides else (called, "", "")

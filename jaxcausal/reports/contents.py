@@ -14,10 +14,10 @@ from jaxcausal.data.panel.panel import Panel
 from jaxcausal.errors import DataWarning, SpecificationError, nearest
 from jaxcausal.reports.criterion import Criterion, Verdict
 from jaxcausal.reports.estimate import Estimate
-from jaxcausal.reports.labelling import Labelling
-from jaxcausal.reports.vocabulary import Vocabulary
 from jaxcausal.reports.findings import Finding
 from jaxcausal.reports.flow import FlowStage
+from jaxcausal.reports.labelling import Labelling
+from jaxcausal.reports.vocabulary import Vocabulary
 from jaxcausal.results.comparison.comparison import labels, labels_named
 from jaxcausal.results.estimates import Estimates
 from jaxcausal.results.fit import Fit

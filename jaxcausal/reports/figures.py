@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.columns import show
-from jaxcausal.reports.robustness import grid_called
 from jaxcausal.reports import baseline, forests, observed_table
 from jaxcausal.reports.contents import Contents
 from jaxcausal.reports.findings import Finding
 from jaxcausal.reports.flow import is_cohort
 from jaxcausal.reports.images import Images
+from jaxcausal.reports.robustness import grid_called
 from jaxcausal.reports.saved import Results
 from jaxcausal.reports.vocabulary import Vocabulary
 from jaxcausal.results import plots
@@ -138,7 +138,9 @@ def _relabel(ax: Any, contents: Contents) -> None:
 def _name_parameter(ax: Any, label: str, called: str) -> None:
     for text in (ax.title, ax.yaxis.label):
         pattern = rf"^(Contours of )?{re.escape(plots.plain(label))}(?=,\n|$)"
-        text.set_text(re.sub(pattern, lambda x: (x[1] or "") + plots.plain(called), text.get_text()))
+        text.set_text(
+            re.sub(pattern, lambda x: (x[1] or "") + plots.plain(called), text.get_text())
+        )
 
 
 def _observed(table: pd.DataFrame, names: dict[str, str], words: Vocabulary) -> Any:

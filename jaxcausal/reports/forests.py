@@ -44,7 +44,10 @@ def draw(
         yield _of_verdicts(contents, results, width), ("verdict",)
     for finding in contents.findings:
         for number, family in enumerate(finding.families, 1):
-            yield _of_family(contents, finding, family, width), ("multiplicity", finding.name, number)
+            yield (
+                _of_family(contents, finding, family, width),
+                ("multiplicity", finding.name, number),
+            )
 
 
 def _name_axis(

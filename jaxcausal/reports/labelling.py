@@ -77,7 +77,9 @@ def _texts(what: str, given: object, example: str) -> dict[str, str]:
     found = {}
     for key, text in _table(what, given, example).items():
         if not isinstance(text, str) or not text.strip():
-            advice = " The values of a column are named in value_labels." * isinstance(text, Mapping)
+            advice = " The values of a column are named in value_labels." * isinstance(
+                text, Mapping
+            )
             raise SpecificationError(f"In {what}, {key!r} needs text, not {text!r}.{advice}")
         found[key] = " ".join(text.split())
     return found

@@ -101,8 +101,11 @@ def _events(
         lived = [number(own["time_at_risk"].sum()) * (key == "at_risk") for own, key in each]
         totals.append((f"Time at risk{unit}", lived))
     label = words.labelled("count") or words.labelled("event")
-    caption = f"Events{f' ({label})' if label else ''} in each interval, and the number at risk as it starts."
-    return ObservedTable(caption, words.time_heading, names, [COUNTS[x] for x in keys], rows, totals)
+    events = f"Events ({label})" if label else "Events"
+    caption = f"{events} in each interval, and the number at risk as it starts."
+    return ObservedTable(
+        caption, words.time_heading, names, [COUNTS[x] for x in keys], rows, totals
+    )
 
 
 def reasons(contents: Contents, table: pd.DataFrame, subjects: pd.DataFrame) -> list[ReasonGroup]:

@@ -83,13 +83,8 @@ def publish(contents: Contents, path: Path | None) -> Results:
     names = {} if alone else _posterior_files(results.posteriors)
     for name, file in names.items():
         results.estimators[name]["posterior_file"] = file
-    curves = {
-        (finding.name, number): curve
-        for finding in contents.findings
-        for number, curve in enumerate(finding.curves, 1)
-    }
     images = figures.draw(contents, results, with_bitmaps=alone != PAGE)
-    html = page.render(contents, results, images, curves)
+    html = page.render(contents, results, images)
     if alone:
         replace_file(path, _text(html) if alone == PAGE else _document(html, images))
         return results

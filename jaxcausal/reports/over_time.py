@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from jaxcausal.reports.vocabulary import Vocabulary
 from jaxcausal.reports.readings import Derived
+from jaxcausal.reports.vocabulary import Vocabulary
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.over_time.curve import Curve
 from jaxcausal.results.over_time.curve_source import CurveSource

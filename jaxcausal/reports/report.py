@@ -24,10 +24,10 @@ from jaxcausal.errors import (
 from jaxcausal.keywords import Better, Level, Margin
 from jaxcausal.reports import flow
 from jaxcausal.reports.contents import Contents, checked_primary
-from jaxcausal.reports.labelling import Labelling
 from jaxcausal.reports.criterion import Criterion, NonInferiorityCriterion
 from jaxcausal.reports.estimand import checked_estimand
 from jaxcausal.reports.findings import Finding, SensitivityFinding
+from jaxcausal.reports.labelling import Labelling
 from jaxcausal.reports.output import publish
 from jaxcausal.reports.over_time import usual_curves
 from jaxcausal.reports.saved import Results
@@ -107,8 +107,8 @@ def report(
             sensitivities.
         baseline_table: The columns of `Fit.baseline_table`, if not its usual ones. False leaves
             the table out, with the plots of balance and overlap.
-        truth: True values by label. A simulated study's `truth` is shown only beside estimates of
-            its own estimand.
+        truth: True values by label. A simulated study's `truth` is shown only beside estimates
+            of its own estimand.
         seed: Recorded in the report.
 
     Example:
@@ -137,7 +137,9 @@ def report(
         require_label(parameter, fitted + ratios)
     criterion = _criterion(margin, non_inferiority, parameter or "difference", alpha, better)
     if criterion is not None:
-        criterion.require_among([label for fit in fitted + ratios for label in comparison.labels(fit)])
+        criterion.require_among(
+            [label for fit in fitted + ratios for label in comparison.labels(fit)]
+        )
         for finding in findings.values():
             if (tested := finding.result(criterion.parameter)) is not None:
                 finding.verdict = criterion.verdict(tested)

@@ -79,7 +79,9 @@ def grids_of(contents: Contents, finding: Finding) -> Iterator[Grid]:
             analysis=analysis,
             parameter=curve.parameter,
             about=_about(contents, finding, curve.parameter, curve.reading),
-            changes=list(dict.fromkeys(reversed(said)))[::-1],  # a repeated one keeps its last place
+            changes=list(dict.fromkeys(reversed(said)))[
+                ::-1
+            ],  # a repeated one keeps its last place
             ranges={x: (table[x].min(), table[x].max()) for x in curve.sensitivity._columns},
             notes=curve.sensitivity.notes,
             points=len(table),

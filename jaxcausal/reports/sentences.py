@@ -11,7 +11,6 @@ from jaxcausal.analysis import settings
 from jaxcausal.reports.estimate import Estimate
 from jaxcausal.reports.findings import first_fit
 from jaxcausal.reports.rounding import equals, figure, interval, number
-from jaxcausal.reports.vocabulary import Vocabulary
 from jaxcausal.results.meanings import RATIOS
 from jaxcausal.sensitivity_parameters import PARAMETERS
 
@@ -104,9 +103,7 @@ def _ratio(estimate: Estimate, row: Row, limits: Callable[[str], str]) -> str | 
     if estimate.sides is not None:
         one, other = map(words.among, estimate.sides)
         between = f"{one} against{other.removeprefix(' in').removeprefix(' under')}"
-    return (
-        f"{subject}{estimate.when}{given} is {ratio}{between} {limits(f'{lower} to {upper}')}."
-    )
+    return f"{subject}{estimate.when}{given} is {ratio}{between} {limits(f'{lower} to {upper}')}."
 
 
 def _time_ratio(estimate: Estimate, row: Row, limits: Callable[[str], str]) -> str | None:

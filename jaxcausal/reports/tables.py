@@ -7,20 +7,19 @@ import datetime
 import importlib.metadata
 import platform
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxcausal.columns import show
 from jaxcausal.reports import baseline, decisions, dropout, flow, observed, over_time, weights
 from jaxcausal.reports.conclusion import conclusion
-from jaxcausal.reports.truth import true_value
 from jaxcausal.reports.contents import Contents
 from jaxcausal.reports.criterion import VERDICTS
 from jaxcausal.reports.findings import Finding, first_fit
 from jaxcausal.reports.saved import Results
+from jaxcausal.reports.truth import true_value
 from jaxcausal.results.comparison.comparison import row_of
 from jaxcausal.results.estimates import Estimates
 from jaxcausal.results.fit import Fit

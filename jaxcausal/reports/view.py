@@ -16,7 +16,7 @@ from jaxcausal.reports.findings import first_fit
 from jaxcausal.reports.robustness import grids_of, statements_of
 from jaxcausal.reports.saved import FORMAT, Results
 from jaxcausal.reports.vocabulary import QUANTITIES, capitalised
-from jaxcausal.results.comparison.comparison import labels, meanings_in
+from jaxcausal.results.comparison.comparison import labels
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.meanings import main_parameters
 from jaxcausal.results.pooling.pooled import Pooled
@@ -125,7 +125,9 @@ class View:
             names += map(str, self.estimate(estimator, row["parameter"]).sides or ())
         names += [row["parameter"] for row in self.headline(estimator)]
         names += main_parameters(finding.fit._reported) if finding.fit and finding.main else []
-        each = (self.rows("estimates", estimator=estimator, parameter=x) for x in dict.fromkeys(names))
+        each = (
+            self.rows("estimates", estimator=estimator, parameter=x) for x in dict.fromkeys(names)
+        )
         return list(itertools.chain(*each))
 
     def details(self, estimator: str) -> list[Row]:
@@ -133,6 +135,20 @@ class View:
         shown = [row["parameter"] for row in self.headline(estimator)]
         rest = (row for row in self.main_rows(estimator) if row["parameter"] not in shown)
         return [row for row in rest if self.is_tested(row)]
+
+    def further_rows(self, estimator: str) -> list[Row]:
+        """Those of its derived results, less the headlines, which have been shown."""
+        finding = self._findings[estimator]
+        shown = [finding.result(row["parameter"]) for row in self.headline(estimator)]
+        alone = {
+            x.title for x in finding.readings if x.result in shown and len(x.result._names) == 1
+        }
+        return [x for x in self.rows("over_time", estimator=estimator) if x["result"] not in alone]
+
+    def curve_of(self, parameter: str) -> str:
+        """The arm or the regime that a curve is of."""
+        inside = parameter.partition("[")[2][:-1] or parameter
+        return self.words.the_arm(inside) if inside in (x["arm"] for x in self.subjects) else inside
 
     def is_tested(self, row: Row) -> bool:
         return self.estimate(row["estimator"], row["parameter"]).meaning.has_null
@@ -145,11 +161,6 @@ class View:
         """When an estimate is read and what it is conditional on, as in "by 3 years"."""
         estimate = self.estimate(row["estimator"], row["parameter"])
         return (estimate.when + estimate.given).lstrip(", ")
-
-    def against(self, parameter: str) -> int:
-        """The value that its p-values test."""
-        own = meanings_in(self._contents.having(parameter), parameter).values()
-        return int(any(meaning.scale == "log" for meaning in own))
 
     def by_time(self, estimator: str) -> over_time.VisitTable | None:
         if (fit := self._findings[estimator].fit) is None:
@@ -185,7 +196,9 @@ class View:
             groups.setdefault(tuple(names), []).append(line)
         count = len(self._contents.fits)
         ordered = sorted(groups.items(), key=lambda item: len(item[0]) < count)
-        return [("All analyses" if 1 < len(x) == count else "; ".join(x), own) for x, own in ordered]
+        return [
+            ("All analyses" if 1 < len(x) == count else "; ".join(x), own) for x, own in ordered
+        ]
 
     def terms(self, texts: Iterable[str]) -> Mapping[str, str]:
         """The meaning of each of our own terms that occurs in the texts."""

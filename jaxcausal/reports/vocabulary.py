@@ -123,7 +123,9 @@ class Vocabulary:
 
     def time(self, time: Time | str) -> str:
         """Under that heading."""
-        return self.value(self.roles.get("time"), time if isinstance(time, str) else show_time(time))
+        return self.value(
+            self.roles.get("time"), time if isinstance(time, str) else show_time(time)
+        )
 
     def moment(self, time: Time | str, clock: str | None = None) -> str:
         """As in "week 12" or "3 years". A `clock` other than that of the data keeps its name."""

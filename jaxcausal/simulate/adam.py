@@ -10,7 +10,7 @@ from scipy.special import expit
 
 from jaxcausal.data.episodes.episodes import Episodes
 from jaxcausal.errors import SpecificationError, one_of
-from jaxcausal.simulate.study import TrueEstimand, Study, check_sd
+from jaxcausal.simulate.study import Study, TrueEstimand, check_sd
 
 WEEKS = np.array([0, 4, 8, 12])
 LAST_DAY = 180

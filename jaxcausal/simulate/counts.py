@@ -10,7 +10,7 @@ from scipy.special import expit
 
 from jaxcausal.errors import SpecificationError, one_of
 from jaxcausal.keywords import Effect
-from jaxcausal.simulate.study import TrueEstimand, Study, check_shares
+from jaxcausal.simulate.study import Study, TrueEstimand, check_shares
 
 # The rate on each arm's treatment, over that after stopping it.
 RATE_RATIOS = {"standard": 0.8, "new": 0.5}

@@ -11,7 +11,7 @@ import pandas as pd
 from scipy.special import expit
 
 from jaxcausal.errors import SpecificationError, one_of
-from jaxcausal.simulate.study import TrueEstimand, Study, check_chances, check_shares, excess_spread
+from jaxcausal.simulate.study import Study, TrueEstimand, check_chances, check_shares, excess_spread
 
 CONTROL = "placebo"
 

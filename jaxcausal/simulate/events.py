@@ -10,7 +10,7 @@ from scipy.special import expit
 
 from jaxcausal.errors import one_of
 from jaxcausal.keywords import Effect
-from jaxcausal.simulate.study import TrueEstimand, Study, check_shares
+from jaxcausal.simulate.study import Study, TrueEstimand, check_shares
 
 
 class _Chances(NamedTuple):

@@ -7,7 +7,7 @@ import pandas as pd
 import scipy
 
 from jaxcausal.data.episodes.episodes import Episodes
-from jaxcausal.simulate.study import TrueEstimand, EPISODE_ROLES, Study, check_shares
+from jaxcausal.simulate.study import EPISODE_ROLES, Study, TrueEstimand, check_shares
 
 ROLES = EPISODE_ROLES | {
     "event": "event",

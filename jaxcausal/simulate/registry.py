@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.special import expit
 
 from jaxcausal.errors import one_of
-from jaxcausal.simulate.study import TrueEstimand, Study, check_shares
+from jaxcausal.simulate.study import Study, TrueEstimand, check_shares
 
 DIAGNOSIS = 0.5  # the chance in each period, until it comes
 

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.special import expit, logit
 
 from jaxcausal.data.episodes.episodes import Episodes
-from jaxcausal.simulate.study import TrueEstimand, EPISODE_ROLES, Study, check_chances, check_shares
+from jaxcausal.simulate.study import EPISODE_ROLES, Study, TrueEstimand, check_chances, check_shares
 
 DEATH_ROLES = EPISODE_ROLES | {"event": "event", "better": "lower"}
 TRIAL_ROLES = DEATH_ROLES | {"end": "end", "arm": "arm", "control": "control"}

@@ -32,7 +32,9 @@ OF_ENTRY = re.compile(
     r"|base|base(line)?[_ ].+|baseline.*|bl_.+|.+[_ ](bl|base|baseline)|(?-i:[A-Z]{2,}BL))",
     re.IGNORECASE,
 )
-SAYS_ENTRY = re.compile(r"^baseline|at (baseline|randomi[sz]ation|entry|screening)\b", re.IGNORECASE)
+SAYS_ENTRY = re.compile(
+    r"^baseline|at (baseline|randomi[sz]ation|entry|screening)\b", re.IGNORECASE
+)
 SAYS_LATER = re.compile(r"\b(change|flag|post|since|from)\b|^a?blfl$|chg", re.IGNORECASE)
 
 

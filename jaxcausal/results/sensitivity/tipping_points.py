@@ -40,7 +40,9 @@ class TippingPoints:
     differs: bool = False
     _compares: str = ""  # see `Meaning.compares`
     _notes: tuple[str, ...] = ()  # see `Sensitivity.notes`
-    _neutral: Mapping[str, float] = dataclasses.field(default_factory=dict)  # where nothing is biased
+    _neutral: Mapping[str, float] = dataclasses.field(
+        default_factory=dict
+    )  # where nothing is biased
     _solved: int = 0  # of the points tried, on the grid and between its points
     _unsolved: int = 0
 
@@ -79,7 +81,9 @@ class TippingPoints:
         sentences = []
         if len(unbiased):
             each = zip(unbiased["change"], unbiased[self.along], strict=True)
-            text = joined([f"{change} at {self.along} = {shown(x)}" for change, x in each], ", and ")
+            text = joined(
+                [f"{change} at {self.along} = {shown(x)}" for change, x in each], ", and "
+            )
             held = joined([f"{name} = {shown(x)}" for name, x in others.items()])
             sentences.append(f"With {held}, {text}." if others else f"{text[0].upper()}{text[1:]}.")
         if len(unbiased) < len(found):

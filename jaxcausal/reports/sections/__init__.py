@@ -1,0 +1,1 @@
+"""The templates of the report's sections, which report.html includes."""
