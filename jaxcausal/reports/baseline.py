@@ -87,7 +87,9 @@ def _as_text(name: str, table: pd.DataFrame, words: Vocabulary) -> ShownTable:
     pairs = zip(groups[0]["covariate"], groups[0].reindex(columns=["level"])["level"], strict=True)
     labels = [_row_label(*pair, words) for pair in pairs]
     rows = list(zip(labels, map(list, zip(*columns, strict=True)), strict=True))
-    return ShownTable([name], about, spans if len(spans) > 1 else {}, headings, rows)
+    return ShownTable(
+        [name], words.relabelled(about), spans if len(spans) > 1 else {}, headings, rows
+    )
 
 
 def _row_label(covariate: str, level: object, words: Vocabulary) -> str:

@@ -14,8 +14,8 @@ from jaxcausal.reports.decisions import Family
 from jaxcausal.reports.estimate import Estimate
 from jaxcausal.reports.findings import Finding
 from jaxcausal.reports.rounding import equals, interval, number
-from jaxcausal.reports.sentences import spoken
-from jaxcausal.reports.vocabulary import QUANTITIES, capitalised
+from jaxcausal.reports.sentences import spoken, subject
+from jaxcausal.reports.vocabulary import capitalised
 from jaxcausal.results.meanings import Directions
 
 NO_PRIMARY = (
@@ -29,7 +29,6 @@ PROCEDURES = {
     "holm": "Holm\u2019s procedure",
     "fixed_sequence": "a fixed sequence",
 }
-COMPARED = QUANTITIES | {"hazard_ratio": "hazard", "rate_ratio": "rate of events"}
 
 
 def conclusion(contents: Contents, estimates: pd.DataFrame) -> str:
@@ -99,13 +98,17 @@ def _finding(estimate: Estimate, side: int) -> str:
         if not side:
             return f"does not show that {name} differs from {meaning.null:g}"
         return f"shows that {name} is {'above' if side > 0 else 'below'} {meaning.null:g}"
+    topic = subject(estimate)
+    topic = "" if topic is None else f"t{topic[1:]}{estimate.when}"
     if not side:
-        return f"does not show a difference between {groups[0]} and {groups[1]}"
+        return (
+            f"does not show a difference between {' and '.join(groups)}{topic and f' in {topic}'}"
+        )
     shown = Directions.of(meaning, meaning.null)[side > 0]
-    if shown not in ("benefit", "harm"):
-        quantity = COMPARED.get(estimate.quantity, "value")
-        shown = f"a {'higher' if side > 0 else 'lower'} {quantity}"
-    return f"shows {shown} for {groups[0]}, compared with {groups[1]}"
+    if shown in ("benefit", "harm"):
+        return f"shows {shown} for {', compared with '.join(groups)}{topic and f', in {topic}'}"
+    size = "higher" if side > 0 else "lower"
+    return f"shows that {topic or 'the estimate'} is {size} for {' than for '.join(groups)}"
 
 
 def _cautions(estimate: Estimate, side: int) -> Iterator[str]:
@@ -156,10 +159,10 @@ def _of_margin(verdict: Verdict, estimate: Estimate) -> Iterator[str]:
     kind, _, groups = called.partition(", ") if estimate.sides else (called, "", "")
     title = estimate.words.title(row["result"])
     about = "; ".join(filter(None, [groups, title[:1].lower() + title[1:]]))
-    subject = f"the {kind}" if estimate.sides else kind
+    what = f"the {kind}" if estimate.sides else kind
     yield f"{capitalised(rule.verdict)} is {'' if shown else 'not '}shown."
     yield (
-        f"The {100 * row['level']:g}% confidence interval for {subject}{about and f' ({about})'} "
+        f"The {100 * row['level']:g}% confidence interval for {what}{about and f' ({about})'} "
         f"is {interval(row)}, which {'lies' if shown else 'does not lie'} wholly {region}."
     )
     if is_beyond:

@@ -91,7 +91,9 @@ def draw(contents: Contents, results: Results, *, with_bitmaps: bool = False) ->
                 _relabel(ax, contents)
                 keep(ax.figure, "curve", finding.name)
             if finding.robustness is not None and finding.robustness.table["name"].notna().any():
-                keep(finding.robustness.plot(), "robustness", finding.name)
+                figure = finding.robustness.plot()
+                figure.set_size_inches(WIDTH, 0.85 * figure.get_figheight())
+                keep(figure, "robustness", finding.name)
             for number, curve in enumerate(finding.curves, 1):
                 height = 3.0 if len(curve.sensitivity._varied()) == 1 else 4.4
                 ax = plots.axes(size=(WIDTH, height))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from jaxcausal.columns import show_time
+from jaxcausal.columns import show, show_time
 from jaxcausal.reports import observed
 from jaxcausal.reports.contents import Contents
 from jaxcausal.reports.rounding import number
@@ -50,6 +50,10 @@ def group_names(contents: Contents, table: pd.DataFrame) -> dict[str, str]:
 
 
 def outcomes(contents: Contents, table: pd.DataFrame) -> ObservedTable:
+    """The control comes first, as it does in the table of baseline characteristics."""
+    if contents.data is not None and contents.data._subjects.control_stated:
+        control = show(contents.data._subjects.control)
+        table = table.sort_values("group", key=lambda x: x != control, kind="stable")
     words, names = contents.words, list(group_names(contents, table).values())
     groups = [own.reset_index(drop=True) for _, own in table.groupby("group", sort=False)]
     step = -(-len(groups[0]) // MOST_ROWS)
@@ -108,12 +112,11 @@ def _events(
     )
 
 
-def reasons(contents: Contents, table: pd.DataFrame, subjects: pd.DataFrame) -> list[ReasonGroup]:
+def reasons(contents: Contents, table: pd.DataFrame, sizes: dict[str, int]) -> list[ReasonGroup]:
     """The commonest come first. A share is of all the subjects in the arm."""
-    sizes = subjects.set_index("arm")["subjects"]
 
     def cells(counts: pd.Series) -> list[str]:
-        return [f"{x:,.0f} ({x / sizes[arm]:.1%})" if x else "0" for arm, x in counts.items()]
+        return [f"{x:,.0f} ({x / sizes[str(arm)]:.1%})" if x else "0" for arm, x in counts.items()]
 
     def called(reason: str) -> str:
         return contents.words.value(contents.dropout_reason, reason) or "No reason recorded"
@@ -122,7 +125,7 @@ def reasons(contents: Contents, table: pd.DataFrame, subjects: pd.DataFrame) -> 
     for status, words in STATUS.items():
         if len(own := table[table["status"] == status]):
             counts = own.pivot(index="reason", columns="arm", values="subjects")
-            counts = counts.reindex(columns=sizes.index).fillna(0)
+            counts = counts.reindex(columns=list(sizes)).fillna(0)
             order = sorted(counts.index, key=lambda x: (x == "", -counts.loc[x].sum()))
             rows = [(called(reason), cells(counts.loc[reason])) for reason in order]
             found.append(ReasonGroup(words, cells(counts.sum()), rows))

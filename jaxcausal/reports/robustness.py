@@ -58,13 +58,15 @@ def grid_called(contents: Contents, finding: Finding, curve: SensitivityFinding)
 def statements_of(contents: Contents, finding: Finding) -> Iterator[Statement]:
     if (robustness := finding.robustness) is None:
         return
-    for found in robustness._about(contents.words.outcome):
+    words = contents.words
+    outcome = words.with_unit(words.roles["outcome"]) if "outcome" in words.roles else words.outcome
+    for found in robustness._about(outcome):
         name = found.conclusion.parameter
         meaning = robustness._meanings[name]
         yield Statement(
             _about(contents, finding, name, finding.robustness_of),
-            statements.lead(found, meaning),
-            statements.statement(found, meaning),
+            words.relabelled(statements.lead(found, meaning)),
+            words.relabelled(statements.statement(found, meaning)),
             found.violation is not None,
         )
 
@@ -79,9 +81,7 @@ def grids_of(contents: Contents, finding: Finding) -> Iterator[Grid]:
             analysis=analysis,
             parameter=curve.parameter,
             about=_about(contents, finding, curve.parameter, curve.reading),
-            changes=list(dict.fromkeys(reversed(said)))[
-                ::-1
-            ],  # a repeated one keeps its last place
+            changes=list(dict.fromkeys(said)),
             ranges={x: (table[x].min(), table[x].max()) for x in curve.sensitivity._columns},
             notes=curve.sensitivity.notes,
             points=len(table),

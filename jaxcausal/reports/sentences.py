@@ -89,21 +89,21 @@ def _ratio(estimate: Estimate, row: Row, limits: Callable[[str], str]) -> str | 
         number(row[x], min(0.1, row["lower"] or 0.1)) for x in ("estimate", "lower", "upper")
     )
     words, kind = estimate.words, estimate.label.name
-    subject = {
+    opening = {
         "hazard_ratio": f"The hazard ratio for {words.event}",
         "rate_ratio": f"The rate ratio for {words.events}",
         "odds_ratio": f"The odds ratio for {words.labelled('outcome') or words.event}",
     }.get(kind)
-    if subject is None:
-        of = _subject(estimate)
-        subject = "The ratio" if of is None else f"The ratio of t{of[1:]}"
-    subject = subject.removesuffix(" for the event").removesuffix(" for events")
+    if opening is None:
+        of = subject(estimate)
+        opening = "The ratio" if of is None else f"The ratio of t{of[1:]}"
+    opening = opening.removesuffix(" for the event").removesuffix(" for events")
     given = estimate.given and f"{estimate.given},"
     between = words.among(estimate.label)
     if estimate.sides is not None:
         one, other = map(words.among, estimate.sides)
         between = f"{one} against{other.removeprefix(' in').removeprefix(' under')}"
-    return f"{subject}{estimate.when}{given} is {ratio}{between} {limits(f'{lower} to {upper}')}."
+    return f"{opening}{estimate.when}{given} is {ratio}{between} {limits(f'{lower} to {upper}')}."
 
 
 def _time_ratio(estimate: Estimate, row: Row, limits: Callable[[str], str]) -> str | None:
@@ -124,7 +124,7 @@ def _amount(estimate: Estimate, row: Row, limits: Callable[[str], str]) -> str |
     """A mean, a risk or a count, or the difference of two."""
     meaning, words, fit = estimate.meaning, estimate.words, first_fit(estimate.whole)
     sides = estimate.sides if meaning.minuend else (estimate.label,)
-    if sides is None or (subject := _subject(estimate)) is None:
+    if sides is None or (opening := subject(estimate)) is None:
         return None
     is_share = estimate.quantity == "risk" or meaning.of_proportions
     unit = words.unit({"mean": "outcome", "rmst": "time"}.get(estimate.quantity, ""))
@@ -138,20 +138,26 @@ def _amount(estimate: Estimate, row: Row, limits: Callable[[str], str]) -> str |
     values = [f"{shown(estimate.whole.params[str(x)])}{unit}{words.among(x)}" for x in sides]
     span = limits(f"{shown(row['lower'])} to {shown(row['upper'])}")
     if len(sides) == 1:
-        return f"{subject}{estimate.when} is {values[0]} {span}.{start}"
+        return f"{opening}{estimate.when} is {values[0]} {span}.{start}"
     return (
-        f"{subject}{estimate.when} is {values[0]}, against {values[1]}: a difference of "
+        f"{opening}{estimate.when} is {values[0]}, against {values[1]}: a difference of "
         f"{shown(row['estimate'])}{' percentage points' if is_share else unit} {span}.{start}"
     )
 
 
-def _subject(estimate: Estimate) -> str | None:
+def subject(estimate: Estimate) -> str | None:
     """What its quantity is, to start a sentence. None if it has no such words."""
     words, fit, kind = estimate.words, first_fit(estimate.whole), estimate.quantity
     if kind == "mean" and "outcome" in words.roles:
         if estimate.meaning.of_proportions:
             return f"The share with {words.outcome}"
         return f"The mean {words.labelled('outcome') or f'of {words.outcome}'}"
+    if kind in ("hazard_ratio", "rate_ratio"):
+        return (
+            f"The hazard of {words.event}"
+            if kind == "hazard_ratio"
+            else f"The rate of {words.events}"
+        )
     if kind == "rate":
         return f"The number of {words.events} for each unit of time at risk"
     if fit._curves is None or kind not in ("rmst", fit._task.outcome.quantity):

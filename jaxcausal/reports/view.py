@@ -36,7 +36,8 @@ class View:
         # The analyses, with the primary one first.
         self.names = sorted(results.estimators, key=lambda name: name != self.primary)
         self.others = [name for name in self.names if name != self.primary]
-        self.subjects = self.rows("subjects")
+        control = self.source.get("roles", {}).get("control")
+        self.subjects = sorted(self.rows("subjects"), key=lambda row: row["arm"] != control)
         self.verdicts = self.rows("equivalence") or self.rows("non_inferiority")
         self.verdicts.sort(key=lambda row: row["estimator"] != self.primary)
         self.simulated = "truth" in results["estimates"]
@@ -92,8 +93,8 @@ class View:
         return [course, endings]
 
     def reasons(self) -> list[observed_table.ReasonGroup]:
-        tables = self.results.tables
-        return observed_table.reasons(self._contents, tables["dropout_reasons"], tables["subjects"])
+        sizes = {row["arm"]: row["subjects"] for row in self.subjects}
+        return observed_table.reasons(self._contents, self.results["dropout_reasons"], sizes)
 
     def observed(self) -> observed_table.ObservedTable:
         return observed_table.outcomes(self._contents, self.results["observed"])
@@ -173,6 +174,18 @@ class View:
         fit = self._findings[estimator].fit
         name = "" if fit is None else (first_fit(fit).estimand or "").partition(":")[0]
         return name if name in ("Hypothetical", "Treatment policy") else "Other" * bool(name)
+
+    def crossings(self, estimator: str, analysis: int) -> list[Row]:
+        """The tipping points of each line of the grid, from the least bias outwards."""
+        found = [x for x in self.rows("tipping_points", estimator=estimator) if x["limit"]]
+        found = [x for x in found if x["analysis"] == analysis]
+        neutral = (
+            self._findings[estimator].curves[analysis - 1].tipping[0]._neutral if found else {}
+        )
+        lines = [x["given"] for x in found]
+        return sorted(
+            found, key=lambda x: (lines.index(x["given"]), abs(x["value"] - neutral[x["along"]]))
+        )
 
     def robustness_openings(self, estimator: str) -> list[str]:
         """What there is to say of a robustness statement that varies no assumption."""

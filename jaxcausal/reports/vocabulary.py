@@ -70,6 +70,14 @@ class Vocabulary:
         """Words such as ", given age + sex", with the labels of those columns."""
         return re.sub(r"(?<![\w(])[\w.]+(?![\w(])", lambda x: self.label(x[0]), text)
 
+    def relabelled(self, text: str) -> str:
+        """A fit's own sentence, with the labels of the arms and the columns that it quotes."""
+        arms = self.labelling.value_labels.get(self.roles.get("arm", ""), {})
+        names = {repr(key): repr(x) for key, x in {**self.labelling.labels, **arms}.items()}
+        names |= {f"in arm {arm!r}": f"in {self.the_arm(arm)}" for arm in arms}
+        pattern = "|".join(map(re.escape, names))
+        return re.sub(pattern, lambda found: names[found[0]], text) if names else text
+
     # The outcome
 
     @property

@@ -56,7 +56,7 @@ def test_a_testing_order_subgroups_and_non_inferiority(tmp_path):
     family = results["multiplicity"]
     same(family, fit.multiplicity("fixed_sequence", order), [*NUMBERS, "p_value"])
     assert list(family["parameter"]) == order and list(family["rejected"]) == [True, False]
-    assert "no effect is rejected for difference[B]." in said
+    assert "shows benefit for arm B, compared with arm" in said
 
     subgroups = fit.subgroups(["site", "region"], "difference[A]")
     same(results["subgroups"], subgroups.table, [*NUMBERS, "p_interaction"])
@@ -218,6 +218,6 @@ def test_the_report_says_when_an_effect_is_one_of_harm(tmp_path):
     body = "[non_inferiority]\nmargin = 0.1\nparameter = 'difference[B]'\n" + ITT
     data = TRIAL.assign(score=-TRIAL["score"])
     _, said = run(tmp_path, "score", body + "multiplicity = 'holm'", data=data)
-    assert "The effect is one of harm for difference[B]." in said
-    assert "The whole interval lies beyond the margin for ITT." in said
+    assert "shows harm for arm B, compared with arm" in said
+    assert "The whole interval lies beyond the margin." in said
     assert "not evidence of inferiority" not in said

@@ -123,17 +123,9 @@ def test_the_files_hold_the_results(results, out):
 
 def test_the_page_has_every_section(results, out):
     page = (out / "report.html").read_text("utf-8")
-    for heading in (
-        "summary",
-        "warnings",
-        "subjects",
-        "estimates",
-        "weights",
-        "sensitivity",
-        "posteriors",
-        "reproducing",
-    ):
-        assert f'<h2 id="{heading}">' in page
+    sections = ["summary", "estimand", "subjects", "baseline", "observed", "supportive"]
+    sections += ["sensitivity", "posteriors", "appendix", "estimates", "weights", "reproducing"]
+    assert sorted(sections, key=lambda x: page.index(f' id="{x}">')) == sections
     assert page.count("<img") == 6
     for assumption in results.fits[NAME].assumptions:
         assert assumption in page
@@ -147,7 +139,8 @@ def test_a_second_run_removes_its_own_stale_files_and_no_others(earlier, tmp_pat
     assert run(tmp_path, "[estimators.ITT]") == 0
     own = {"report.html", "report.docx", "results.json", ".jaxcausal-files"}
     own |= {
-        f"{name}.csv" for name in ("subjects", "baseline", "adherence", "estimates", "messages")
+        f"{name}.csv"
+        for name in ("subjects", "baseline", "observed", "adherence", "estimates", "messages")
     }
     assert {name: x for name, x in files(earlier).items() if name not in own} == mine
     assert own <= files(earlier).keys()

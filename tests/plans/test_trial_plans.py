@@ -28,7 +28,7 @@ def test_an_adjusted_fit_with_its_estimand_and_a_tipping_point_in_outcome_units(
     body += f"sensitivity = {{ phi3.drug = [0, 0.2], outcome_units = true, null = {null} }}"
     results = jc.run_plan(written(tmp_path, body, **ESTIMAND), out=tmp_path / "out")
     page = (tmp_path / "out" / "report.html").read_text("utf-8")
-    assert page.index("Drug &lt;b&gt;against") < page.index('id="summary"')
+    assert page.index("Drug &lt;b&gt;against") < page.index('id="subjects"')
     assert jc.load_results(tmp_path / "out").estimand == results.estimand == ESTIMAND
 
     pd.testing.assert_frame_equal(results.fits["ITT"].summary(), fit.summary())

@@ -83,7 +83,7 @@ def test_each_hazard_ratio_is_reported_with_its_horizon_and_strata(tmp_path):
     expected = jc.ITT(horizon=2).fit(data).hazard_ratio(strata="site").params
     assert results.parameters == list(expected.index)
     for arm, ratio in zip("AB", expected, strict=True):
-        said = f"The hazard ratio in arm {arm} through time 2, stratified by site, is {ratio:.2f}"
+        said = f"The hazard ratio through time 2, stratified by site, is {ratio:.2f} in arm {arm}"
         assert said in text(tmp_path / "report.html")
     assert set(results["over_time"]["result"]) == {
         "Hazard ratio, through time 2, stratified by site"
@@ -98,7 +98,7 @@ def test_a_caution_about_a_late_risk_does_not_mark_the_hazard_ratio(tmp_path):
     fit = fit._with(warnings=(jc.DataWarning("Few are at risk."),))
     jc.report(fit, tmp_path / "report.html", parameter="hazard_ratio")
     said = text(tmp_path / "report.html")
-    assert "ITT. The hazard ratio is" in said and "than in arm C." in said and "Few are" in said
+    assert "ITT. The hazard ratio is" in said and "against arm C" in said and "Few are" in said
 
 
 @pytest.mark.slow

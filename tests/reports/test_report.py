@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxcausal as jc
-from jaxcausal.reports import flow, page
+from jaxcausal.reports import flow, rounding
 
 HOSTILE = ("=1+1<script>alert(1)</script>", '@$x^$ "日本" {{ 7*7 }};=2')
 STUDY = jc.simulate.equivalence_trial(60, periods=2, stopping=dict.fromkeys(HOSTILE, 0.3), seed=2)
@@ -129,7 +129,7 @@ def test_the_checksum_follows_the_values_alone():
     ],
 )
 def test_numbers_are_rounded_by_their_standard_error(value, scale, text):
-    assert page.number(value, scale) == text.replace("-", "\N{MINUS SIGN}")
+    assert rounding.number(value, scale) == text.replace("-", "\N{MINUS SIGN}")
 
 
 @pytest.mark.slow
@@ -142,7 +142,7 @@ def test_a_verdict_that_changes_only_along_the_second_parameter(fit, tmp_path):
     table = jc.report(fit, tmp_path, margin=margin, sensitivity=curve)["tipping_points"]
     found = table[table["conclusion"] == "equivalence verdict"]
     assert found["value"].notna().all() and set(found["along"]) == {f"alpha3[{HOSTILE[1]}]"}
-    assert "The equivalence verdict changes" in Page(tmp_path / "report.html").text
+    assert "quivalence is no longer shown at" in Page(tmp_path / "report.html").text
 
 
 def test_results_that_do_not_go_together(fit, tmp_path):

@@ -1,13 +1,16 @@
 import pytest
 
 import jaxcausal as jc
+from jaxcausal.reports.estimate import Estimate
 from jaxcausal.reports.sentences import in_words, terms
+from jaxcausal.reports.vocabulary import Vocabulary
 
 TRIAL = jc.simulate.switching_trial(300)
 
 
 def sentence(fit, name):
-    return in_words(fit, {"parameter": name, **fit.summary().loc[name]}, 0.95)
+    estimate = Estimate(name, fit, fit, Vocabulary.of(fit._task.data))
+    return in_words(estimate, {"parameter": name, **fit.summary().loc[name]}, 0.95)
 
 
 def test_a_difference_in_risks_is_given_in_percentage_points():
@@ -16,11 +19,13 @@ def test_a_difference_in_risks_is_given_in_percentage_points():
     said = sentence(fit, "difference")
     assert said.startswith("The risk of the event by time 2 is ")
     assert said.index(f"{new:.1f}%") < said.index("against") < said.index(f"{control:.1f}%")
-    assert f"percentage points (95% interval {lower:.1f} to {upper:.1f})" in said.replace(
-        "\u2212", "-"
+    assert (
+        f"percentage points (95% confidence interval {lower:.1f} to {upper:.1f}; p"
+        in said.replace("\u2212", "-")
     )
     ratio = fit.hazard_ratio()
-    assert f"{1 - ratio.params.item():.0%} lower" in sentence(ratio, "hazard_ratio")
+    said = f"is {ratio.params.item():.2f} in the new arm against the control arm"
+    assert said in sentence(ratio, "hazard_ratio")
 
 
 @pytest.mark.filterwarnings("ignore::jaxcausal.DataWarning")
@@ -41,12 +46,12 @@ def test_only_the_terms_that_occur_are_explained():
     assert "the event" in terms(["phi3"], has_event=True)["phi3"]
 
 
-def test_a_report_opens_with_the_estimand_and_tabulates_the_visits(tmp_path):
+def test_a_report_opens_with_its_synopsis_and_tabulates_the_visits(tmp_path):
     data = jc.simulate.event_study(400).data()
     fit = jc.IPW(propensity="x + lag(a)", regime={"never": 0, "always": 1}).fit(data)
     jc.report({"Weighted": fit}, tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text()
-    marks = ('<h2 id="estimand"', fit.estimand, '<h2 id="summary"', "<dt>propensity", "<h4>Models")
+    marks = ('id="summary"', 'id="estimand"', fit.estimand, "<h4>Models", "<dt>propensity")
     assert sorted(marks, key=page.index) == list(marks)
     rows = page.partition("estimates at each time")[2].partition("</table>")[0].split("<tr>")[2:]
     assert len(rows) == fit.curve().table["time"].nunique()

@@ -93,10 +93,12 @@ class TippingPoints:
                 where = f"= {low}" if low == high else f"between {low} and {high}"
                 changes.append(f"{change} at {self.along} {where}")
             sentences.append(f"Depending on {joined(list(others))}, {joined(changes, ', and ')}.")
-        return [*sentences, f"The search covered {span}."]
+        return sentences
 
     def __repr__(self) -> str:
         said = self._sentences("{:.4g}".format)
+        if self:
+            said.append(f"The search covered {self.searched[0]:g} to {self.searched[1]:g}.")
         lines = [f"Tipping points of {self.parameter}", *said, *self._notes]
         if self._unsolved:
             points = counted(self._unsolved, "point that has", "points that have")
