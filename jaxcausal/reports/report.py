@@ -97,9 +97,9 @@ def report(
             in the file serve for the rest.
         value_labels: What to call the values of a column, as in `{"arm": {1: "Drug"}}`.
         dropout_reason: The column that says why a subject left, on any or all of their rows.
-        parameter: The label to compare. By default every difference, the effect or the mean, and for
-            the methods for switching the hazard ratio. With three arms, "hazard_ratio" stands for
-            that of each.
+        parameter: The label to compare. By default every difference, the effect or the mean, and
+            for the methods for switching the hazard ratio. With three arms, "hazard_ratio" stands
+            for that of each.
         margin, alpha, better: As in `Fit.equivalence`, for `parameter` or else the difference.
         non_inferiority: In place of `margin`, that of `Fit.non_inferiority`.
         sensitivity, robustness, posterior, bootstrap: Results of those methods, as dicts by the
