@@ -64,6 +64,7 @@ from .regimes.modified_regime import ModifiedRegime
 from .regimes.random_regime import RandomRegime
 from .reports.load_results import load_results
 from .reports.report import report
+from .reports.to_latex import to_latex
 from .results.estimates import Estimates
 from .results.fit import Fit
 from .results.pooling.pool import pool
@@ -144,4 +145,5 @@ __all__ = [
     "run_plan",
     "save_posterior",
     "simulate",
+    "to_latex",
 ]
