@@ -9,7 +9,6 @@ import collections
 import io
 import itertools
 import re
-import string
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -25,7 +24,6 @@ from jaxcausal.reports.word.blank import NUMBERED_LIST, TEXT_WIDTH, blank_docume
 from jaxcausal.reports.word.runs import Piece
 
 STYLES = {  # by tag or class; the first that applies is taken
-    ".appendix": "Appendix Heading",
     ".conclusion": "Conclusion",
     "h1": "Title",
     "h2": "Heading 1",
@@ -114,12 +112,10 @@ class _Converter:
 
     def _contents(self, element: HtmlElement, setting: _Setting) -> None:
         """A table of contents. It has no page numbers, since only Word knows where pages end."""
-        numbers, letters = itertools.count(1), iter(string.ascii_uppercase)
-        for i, heading in enumerate(element.xpath("//h2")):
-            number = next(letters) if ".appendix" in runs.marks_of(heading) else next(numbers)
+        for number, heading in enumerate(element.xpath("//h2"), 1):
             paragraph = self._paragraph(setting._replace(style="toc 1"), [])
-            if i == 0:
-                runs.begin_field(paragraph, r'TOC \o "1-1" \u \h \n')
+            if number == 1:
+                runs.begin_field(paragraph, r'TOC \o "1-1" \h \n')
             title = runs.plain(runs.pieces(runs.children(heading)))
             runs.add_text(paragraph, [Piece(f"{number}\t{title}", link=heading.get("id", ""))])
         runs.end_field(paragraph)
@@ -138,21 +134,23 @@ class _Converter:
             own.get_or_add_numId().val = numbering.numId
 
     def _definitions(self, element: HtmlElement, setting: _Setting) -> None:
-        """A paragraph for each, in which the term hangs in the margin."""
-        terms = {x: runs.pieces(runs.children(x), frozenset("b")) for x in element.findall("dt")}
-        widest = max((widths.ems(runs.plain(x)) for x in terms.values()), default=0)
-        indent = Pt(min(10 * widest + 8, 0.3 * TEXT_WIDTH))
+        """Each term hangs in the margin of its definition, or stands above it if any is too long."""
+        terms = {x: runs.pieces(runs.children(x), frozenset({"b"})) for x in element.findall("dt")}
+        margin = 10 * max((widths.ems(runs.plain(x)) for x in terms.values()), default=0) + 8
+        hangs = margin <= TEXT_WIDTH / 3
         for entry in element.findall("dd"):
-            term = terms.get(entry.getprevious(), [])
-            text = [*term, Piece("\t"), *runs.pieces(runs.children(entry), runs.marks_of(entry))]
+            term, text = terms.get(entry.getprevious(), []), runs.pieces(runs.children(entry))
+            if hangs:
+                text = [*term, Piece("\t"), *text]
+            elif term:
+                self._paragraph(setting._replace(style="Definition Term"), term)
             shape = self._paragraph(setting._replace(style="Definition"), text).paragraph_format
-            shape.left_indent, shape.first_line_indent = indent, -indent
+            if hangs:
+                shape.left_indent, shape.first_line_indent = Pt(margin), Pt(-margin)
 
     def _listing(self, element: HtmlElement, setting: _Setting) -> None:
         text = element.text_content().replace("\r\n", "\n").strip("\n")
-        paragraph = self._paragraph(setting._replace(style="Listing"), [Piece(text)])
-        if "\n" not in text and element.xpath("following-sibling::*[1][self::table]"):
-            paragraph.paragraph_format.keep_with_next = True  # a specification, and its estimates
+        self._paragraph(setting._replace(style="Listing"), [Piece(text)])
 
     def _caption(self, kind: str, element: HtmlElement, setting: _Setting) -> Paragraph:
         """Its number is a field, which Word corrects if the caption is moved."""

@@ -22,14 +22,7 @@
       <w:pPr><w:ind w:left="400" w:hanging="400"/></w:pPr>
     </w:lvl>
   </w:abstractNum>
-  <w:abstractNum w:abstractNumId="4">
-    <w:lvl w:ilvl="0">
-      <w:start w:val="1"/><w:numFmt w:val="upperLetter"/><w:pStyle w:val="AppendixHeading"/><w:lvlText w:val="%1"/>
-      <w:pPr><w:ind w:left="480" w:hanging="480"/></w:pPr>
-    </w:lvl>
-  </w:abstractNum>
   <w:num w:numId="1"><w:abstractNumId w:val="1"/></w:num>
   <w:num w:numId="2"><w:abstractNumId w:val="2"/></w:num>
   <w:num w:numId="3"><w:abstractNumId w:val="3"/></w:num>
-  <w:num w:numId="4"><w:abstractNumId w:val="4"/></w:num>
 </w:numbering>

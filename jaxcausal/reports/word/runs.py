@@ -17,8 +17,8 @@ from lxml.html import HtmlElement
 Node: TypeAlias = str | HtmlElement
 
 INLINE = {"a", "b", "br", "code", "em", "small", "span", "strong", "sub", "sup"}
-BOLD, ITALIC = {"b", "strong", ".shown", ".primary", ".total"}, {"em"}
-COLOURS = {".small": "5A616A", ".flag": "9A4A06", ".failed": "A31515"}
+BOLD, ITALIC = {"b", "strong", ".shown"}, {"em"}
+COLOURS = {"small": "5A616A", ".flag": "9A4A06", ".failed": "A31515"}
 
 
 class Piece(NamedTuple):

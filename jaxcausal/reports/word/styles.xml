@@ -44,10 +44,6 @@
     <w:pPr><w:keepNext/><w:keepLines/><w:spacing w:before="180" w:after="60"/><w:outlineLvl w:val="2"/></w:pPr>
     <w:rPr><w:b/><w:bCs/><w:color w:val="5A616A"/><w:sz w:val="19"/><w:szCs w:val="19"/></w:rPr>
   </w:style>
-  <w:style w:type="paragraph" w:customStyle="1" w:styleId="AppendixHeading">
-    <w:name w:val="Appendix Heading"/><w:basedOn w:val="Heading1"/><w:next w:val="BodyText"/><w:qFormat/>
-    <w:pPr><w:numPr><w:numId w:val="4"/></w:numPr><w:outlineLvl w:val="0"/></w:pPr>
-  </w:style>
   <w:style w:type="paragraph" w:styleId="TOC1">
     <w:name w:val="toc 1"/><w:basedOn w:val="Normal"/><w:qFormat/>
     <w:pPr><w:tabs><w:tab w:val="left" w:pos="400"/></w:tabs><w:spacing w:before="0" w:after="20"/></w:pPr>
@@ -67,7 +63,11 @@
   </w:style>
   <w:style w:type="paragraph" w:customStyle="1" w:styleId="Definition">
     <w:name w:val="Definition"/><w:basedOn w:val="BodyText"/><w:qFormat/>
-    <w:pPr><w:spacing w:after="60"/></w:pPr>
+    <w:pPr><w:spacing w:after="60"/><w:ind w:left="340"/></w:pPr>
+  </w:style>
+  <w:style w:type="paragraph" w:customStyle="1" w:styleId="DefinitionTerm">
+    <w:name w:val="Definition Term"/><w:basedOn w:val="BodyText"/><w:next w:val="Definition"/><w:qFormat/>
+    <w:pPr><w:keepNext/><w:spacing w:after="0"/></w:pPr>
   </w:style>
   <w:style w:type="paragraph" w:customStyle="1" w:styleId="Note">
     <w:name w:val="Note"/><w:basedOn w:val="BodyText"/><w:qFormat/>

@@ -38,7 +38,7 @@ def _rows(table: HtmlElement) -> Iterator[_PageRow]:
         section, cells, start = runs.marks_of(row.getparent()), [], 0
         opens_group = ".group" in section and row[0].tag == "th"
         for cell in row:
-            marks = runs.marks_of(cell) | runs.marks_of(row)
+            marks = runs.marks_of(cell)
             if cell.tag == "th" and (opens_group or "thead" in section):
                 marks |= {"b"}
             columns = range(start, start := start + int(cell.get("colspan", 1)))
