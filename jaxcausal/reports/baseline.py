@@ -77,7 +77,7 @@ def _as_text(name: str, table: pd.DataFrame, words: Vocabulary) -> ShownTable:
         for own in groups:
             count = f"{'effective n' if prefix else 'n'} = {own[size].max():,.0f}"
             headings.append((words.arm(own["group"].iloc[0]), count))
-            columns.append([_cell(own.iloc[i], prefix, x) for i, x in enumerate(scales)])
+            columns.append([cell(own.iloc[i], prefix, x) for i, x in enumerate(scales)])
         if compares := difference in table and len(groups) > 1:
             each = pd.concat([x[difference].reset_index(drop=True) for x in groups[1:]], axis=1)
             headings.append(("SMD", "" if len(groups) == 2 else "largest size"))
@@ -102,7 +102,7 @@ def _row_label(covariate: str, level: object, words: Vocabulary) -> str:
     return f"{words.label(covariate)}: {words.value(covariate, level)}"
 
 
-def _cell(row: pd.Series, prefix: str, scale: float) -> str:
+def cell(row: pd.Series, prefix: str, scale: float) -> str:
     """A mean with its standard deviation, or a share with its count."""
     mean, sd, count = (row.get(x) for x in (f"{prefix}mean", f"{prefix}sd", "count"))
     if pd.isna(mean):

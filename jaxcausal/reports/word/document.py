@@ -134,7 +134,7 @@ class _Converter:
             own.get_or_add_numId().val = numbering.numId
 
     def _definitions(self, element: HtmlElement, setting: _Setting) -> None:
-        """Each term hangs in the margin of its definition, or stands above it if any is too long."""
+        """Each term hangs beside its definition, or stands above it if any is too long."""
         terms = {x: runs.pieces(runs.children(x), frozenset({"b"})) for x in element.findall("dt")}
         margin = 10 * max((widths.ems(runs.plain(x)) for x in terms.values()), default=0) + 8
         hangs = margin <= TEXT_WIDTH / 3
