@@ -15,7 +15,7 @@ from sphinx.application import Sphinx
 import jaxcausal as jc
 
 RETURNED = """
-## What they return
+## Results and bases
 
 These classes are not imported by name. Each has the methods of its bases too.
 """
@@ -38,13 +38,17 @@ def classes() -> dict[str, list[type]]:
     return found
 
 
+def has_public_methods(kind: type) -> bool:
+    own = (x for name, x in vars(kind).items() if not name.startswith("_"))
+    return kind.__module__.startswith("jaxcausal.") and any(map(inspect.isfunction, own))
+
+
 def results_of(value: object) -> Iterator[type]:
-    """What a function returns. For a class, its kinds of fit, and what its methods return."""
+    """What a function returns. For a class, its bases, its fits, and what its methods return."""
     if inspect.isclass(value):
         if hasattr(value, "_traits"):
             yield value._traits.result
-        if issubclass(value, jc.Estimates):
-            yield from (x for x in value.__mro__ if issubclass(x, jc.Estimates))
+        yield from filter(has_public_methods, value.__mro__)
         for name, member in inspect.getmembers(value):
             if not name.startswith("_") and not inspect.isclass(member):
                 yield from results_of(getattr(member, "fget", getattr(member, "func", member)))

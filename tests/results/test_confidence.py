@@ -101,3 +101,12 @@ def test_tests_of_fit_hold_their_size_and_see_a_missing_term():
     wrong = frames[0].assign(y=frames[0]["y"] + 5 * late)
     assert max(p_values(wrong, jc.Fit.sandwich)) < 1e-3
     assert max(p_values(wrong)) < 0.01  # t has longer tails
+
+
+@pytest.mark.slow
+def test_a_moment_that_the_fit_solved_does_not_change_the_test_of_the_others():
+    data = jc.simulate.equivalence_trial(1000, stopping=0.5).data()
+    fit = jc.SNMM(propensity="C(time) + x", outcome="C(time) + x + cum(x)").fit(data)
+    with_solved, without = map(fit.overidentification_test, ("x + time", "0 + x + time"))
+    assert with_solved.statistic == pytest.approx(without.statistic, rel=1e-4)
+    assert with_solved.p_value == pytest.approx(without.p_value, rel=0.05)

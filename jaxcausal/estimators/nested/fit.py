@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -146,20 +146,25 @@ class NestedFit(FitWithRatios):
         freedom. The test is joint over the arms, and accounts for the estimate of psi.
         """
 
-        def moments(part: Part) -> Part:
+        def moments(part: Part, solved: Collection[str | None] = ()) -> Part:
             cohort, risk = part.cohort_as(Cohort), part.problem.fetch(part.model.risk)
             if isinstance(part.model, RepeatedNestedModel):
                 measured = part.problem.fetch(part.model.visits.measured)
                 cohort = Pairs.of(cohort, measured, [terms]).cohort
             design = cohort.matrix(terms, risk, "over-identification", past=True).design()
-            labels = [Label("moment", term) for term in design.terms]
-            return part.derive(_Moments(model=part.model, index=design.columns), labels)
+            new = np.flatnonzero([term not in solved for term in design.terms])
+            labels = [Label("moment", design.terms[i]) for i in new]
+            return part.derive(_Moments(model=part.model, index=design.columns[new]), labels)
 
         extra = self._derive(self._analysis.derived(moments))
-        variances, directions = np.linalg.eigh(extra.cov.to_numpy())
-        kept = variances > max(1e-9 * variances[-1], 1e-14 / len(self._analysis.subjects.ids))
-        if not kept.any():
+        rounding = max(1e-9 * extra.se.max() ** 2, 1e-14 / len(self._analysis.subjects.ids))
+        varies = (extra.se**2).groupby([x.term for x in extra._analysis.labels]).max() > rounding
+        if not varies.any():
             raise SpecificationError(f"{terms!r} adds no equation to those that the fit solved.")
+        if solved := set(varies.index[~varies]):  # a correction would take their noise for data
+            extra = self._derive(self._analysis.derived(lambda part: moments(part, solved)))
+        variances, directions = np.linalg.eigh(extra.cov.to_numpy())
+        kept = variances > rounding
         statistic = ((extra.params.to_numpy() @ directions[:, kept]) ** 2 / variances[kept]).sum()
         size, df = int(kept.sum()), float(extra.df.min())
         statistic /= 1 if np.isinf(df) else size  # an F test where the limits are t
