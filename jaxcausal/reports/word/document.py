@@ -37,6 +37,11 @@ STYLES = {  # by tag or class; the first that applies is taken
 TALLEST_FIGURE = 620  # which leaves room on the page for a heading and a caption
 MOST_ARMS = 4  # side by side in the flow of subjects
 BOX_WIDTH = 380  # of that flow's boxes, where they have the page to themselves
+TERM_WIDTH = 140  # at most; the lists of methods all have it, so that they line up
+_INTRODUCES = (  # true of a paragraph that would leave its heading stranded
+    "preceding-sibling::*[1][self::h2 or self::h3 or self::h4]"
+    " and following-sibling::*[1][self::table or self::figure or self::h4]"
+)
 _NOT_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f\ufffe\uffff]")
 
 
@@ -92,7 +97,9 @@ class _Converter:
                 for node in nodes:
                     self.add(node, setting)
             elif text := runs.pieces(nodes, setting.marks):
-                self._paragraph(setting, text)
+                paragraph = self._paragraph(setting, text)
+                if element.tag == "p" and element.xpath(_INTRODUCES):
+                    paragraph.paragraph_format.keep_with_next = True
 
     def _paragraph(self, setting: _Setting, text: list[Piece]) -> Paragraph:
         paragraph = setting.place.add_paragraph(style=setting.style)
@@ -134,19 +141,24 @@ class _Converter:
             own.get_or_add_numId().val = numbering.numId
 
     def _definitions(self, element: HtmlElement, setting: _Setting) -> None:
-        """Each term hangs beside its definition, or stands above it if any is too long."""
+        """Each term hangs beside its definition, or stands above it if it is too long for that."""
         terms = {x: runs.pieces(runs.children(x), frozenset({"b"})) for x in element.findall("dt")}
-        margin = 10 * max((widths.ems(runs.plain(x)) for x in terms.values()), default=0) + 8
-        hangs = margin <= TEXT_WIDTH / 3
+        needs = {
+            x: widths.USUAL_SIZE * widths.ems(runs.plain(text)) + 8 for x, text in terms.items()
+        }
+        margin = (
+            TERM_WIDTH
+            if ".methods" in setting.marks
+            else min(max(needs.values(), default=0), TERM_WIDTH)
+        )
         for entry in element.findall("dd"):
-            term, text = terms.get(entry.getprevious(), []), runs.pieces(runs.children(entry))
-            if hangs:
-                text = [*term, Piece("\t"), *text]
-            elif term:
-                self._paragraph(setting._replace(style="Definition Term"), term)
+            term, text = entry.getprevious(), runs.pieces(runs.children(entry))
+            if hangs := term in terms and needs[term] <= margin:
+                text = [*terms[term], Piece("\t"), *text]
+            elif term in terms:
+                self._paragraph(setting._replace(style="Definition Term"), terms[term])
             shape = self._paragraph(setting._replace(style="Definition"), text).paragraph_format
-            if hangs:
-                shape.left_indent, shape.first_line_indent = Pt(margin), Pt(-margin)
+            shape.left_indent, shape.first_line_indent = Pt(margin), Pt(-margin * hangs)
 
     def _listing(self, element: HtmlElement, setting: _Setting) -> None:
         text = element.text_content().replace("\r\n", "\n").strip("\n")
@@ -184,7 +196,9 @@ class _Converter:
         picture._inline.docPr.set("descr", element.get("alt"))
 
     def _arrow(self, element: HtmlElement, setting: _Setting) -> None:
-        self._paragraph(setting._replace(style="Flow Link"), [Piece("\N{DOWNWARDS ARROW}")])
+        following = element.getnext()
+        if following is None or ".split" not in runs.marks_of(following):  # each arm has its own
+            self._paragraph(setting._replace(style="Flow Link"), [Piece("\N{DOWNWARDS ARROW}")])
 
     def _arms(self, element: HtmlElement, setting: _Setting) -> None:
         """Each arm's part of the flow of subjects, in a cell of a table that has no rules."""
@@ -200,6 +214,8 @@ class _Converter:
             for cell, arm in zip(row.cells, element[start:], strict=False):
                 self.add(arm, setting._replace(place=cell))
                 cell._tc.remove(cell.paragraphs[0]._p)  # the empty one that a new cell has
+                if start:
+                    cell.paragraphs[0].clear()  # its arrow would seem to come from the arm above
                 for paragraph in cell.paragraphs:
                     _centre(paragraph, TEXT_WIDTH / across)
         self._follows_table = True

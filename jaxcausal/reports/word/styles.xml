@@ -42,7 +42,7 @@
   <w:style w:type="paragraph" w:styleId="Heading3">
     <w:name w:val="heading 3"/><w:basedOn w:val="Normal"/><w:next w:val="BodyText"/><w:qFormat/>
     <w:pPr><w:keepNext/><w:keepLines/><w:spacing w:before="180" w:after="60"/><w:outlineLvl w:val="2"/></w:pPr>
-    <w:rPr><w:b/><w:bCs/><w:color w:val="5A616A"/><w:sz w:val="19"/><w:szCs w:val="19"/></w:rPr>
+    <w:rPr><w:b/><w:bCs/><w:color w:val="1F5F9E"/></w:rPr>
   </w:style>
   <w:style w:type="paragraph" w:styleId="TOC1">
     <w:name w:val="toc 1"/><w:basedOn w:val="Normal"/><w:qFormat/>
@@ -63,10 +63,11 @@
   </w:style>
   <w:style w:type="paragraph" w:customStyle="1" w:styleId="Definition">
     <w:name w:val="Definition"/><w:basedOn w:val="BodyText"/><w:qFormat/>
-    <w:pPr><w:spacing w:after="60"/><w:ind w:left="340"/></w:pPr>
+    <w:pPr><w:spacing w:after="100"/></w:pPr>
+    <w:rPr><w:sz w:val="18"/><w:szCs w:val="18"/></w:rPr>
   </w:style>
   <w:style w:type="paragraph" w:customStyle="1" w:styleId="DefinitionTerm">
-    <w:name w:val="Definition Term"/><w:basedOn w:val="BodyText"/><w:next w:val="Definition"/><w:qFormat/>
+    <w:name w:val="Definition Term"/><w:basedOn w:val="Definition"/><w:next w:val="Definition"/><w:qFormat/>
     <w:pPr><w:keepNext/><w:spacing w:after="0"/></w:pPr>
   </w:style>
   <w:style w:type="paragraph" w:customStyle="1" w:styleId="Note">

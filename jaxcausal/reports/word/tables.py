@@ -17,7 +17,7 @@ from jaxcausal.reports.word import runs, widths
 from jaxcausal.reports.word.blank import TEXT_WIDTH
 from jaxcausal.reports.word.runs import Piece, xml
 
-MOST_KEPT_TOGETHER = 16  # rows; a longer table may run on to the next page
+MOST_KEPT_TOGETHER = 16  # rows; a longer table, or group of rows, may run on to the next page
 
 
 class _PageCell(NamedTuple):
@@ -29,12 +29,13 @@ class _PageCell(NamedTuple):
 class _PageRow(NamedTuple):
     cells: list[_PageCell]
     is_header: bool
-    opens_group: bool
     is_in_group: bool
+    is_kept: bool  # on the page of the next row
 
 
 def _rows(table: HtmlElement) -> Iterator[_PageRow]:
-    for row in table.iter("tr"):
+    rows = table.findall(".//tr")
+    for row in rows:
         section, cells, start = runs.marks_of(row.getparent()), [], 0
         opens_group = ".group" in section and row[0].tag == "th"
         for cell in row:
@@ -44,7 +45,11 @@ def _rows(table: HtmlElement) -> Iterator[_PageRow]:
             columns = range(start, start := start + int(cell.get("colspan", 1)))
             cells.append(_PageCell(runs.pieces(runs.children(cell), marks), columns, marks))
         is_in_group = ".group" in section and not opens_group
-        yield _PageRow(cells, "thead" in section, opens_group, is_in_group)
+        is_in_short = row.getnext() is not None and len(row.getparent()) <= MOST_KEPT_TOGETHER
+        is_kept = (
+            len(rows) <= MOST_KEPT_TOGETHER or is_in_short or opens_group or "thead" in section
+        )
+        yield _PageRow(cells, "thead" in section, is_in_group, is_kept and row is not rows[-1])
 
 
 def _is_indented(row: _PageRow, cell: _PageCell) -> bool:
@@ -60,7 +65,11 @@ def add_table(document: Document, element: HtmlElement) -> None:
     rows = list(_rows(element))
     texts = [
         widths.CellText(
-            runs.plain(x.text), x.columns, {"td", ".n"} <= x.marks, _is_indented(row, x)
+            runs.plain(x.text),
+            x.columns,
+            {"td", ".n"} <= x.marks,
+            _is_indented(row, x),
+            row.is_header,
         )
         for row in rows
         for x in row.cells
@@ -90,7 +99,6 @@ def _add_block(document: Document, rows: list[_PageRow], block: widths.Block) ->
         if row.is_header:
             properties.append(xml("tblHeader"))
         places = dict(zip(block.widths, added.cells, strict=True))
-        is_kept = len(rows) <= MOST_KEPT_TOGETHER or row.is_header or row.opens_group
         for cell in row.cells:
             if not (own := [places[x] for x in cell.columns if x in places]):
                 continue
@@ -105,7 +113,7 @@ def _add_block(document: Document, rows: list[_PageRow], block: widths.Block) ->
                 paragraph.alignment = WD_ALIGN_PARAGRAPH.CENTER
             if _is_indented(row, cell):
                 paragraph.paragraph_format.left_indent = Pt(widths.USUAL_SIZE)
-            if (is_kept or i == len(rows) - 2) and not is_last:
+            if row.is_kept or i == len(rows) - 2:
                 paragraph.paragraph_format.keep_with_next = True
             if row.is_header:
                 _underline(place, is_ruled=bool(cell.text) or is_last or not rows[i + 1].is_header)

@@ -35,6 +35,7 @@ class CellText(NamedTuple):
     columns: range
     is_number: bool
     is_indented: bool  # by an em
+    is_heading: bool
 
 
 class Block(NamedTuple):
@@ -47,17 +48,21 @@ class Block(NamedTuple):
 def blocks(cells: Sequence[CellText], room: float) -> Iterator[Block]:
     """The whole table if it can fit. Otherwise parts of it, each of which has the first column.
 
-    Words are wrapped first, then the type is made smaller, and only then are intervals wrapped.
+    Headings are wrapped first and other words next. Then the type is made smaller, and
+    only then are intervals wrapped.
     """
     count = max(cell.columns.stop for cell in cells)
-    needs = np.ones((3, count))
+    needs = np.ones((4, count))
     for cell in (x for x in cells if len(x.columns) == 1):
         line = max(map(ems, cell.text.split("\n")))
         word = min(max(map(ems, cell.text.replace("\n", " ").split(" "))), LONGEST_WORD)
         unbroken = line if cell.is_number else max(word, min(line, SHORT_PHRASE))
-        own = np.array([word, unbroken, line]) + cell.is_indented
+        own = (
+            np.array([word, unbroken, unbroken if cell.is_heading else line, line])
+            + cell.is_indented
+        )
         needs[:, cell.columns[0]] = np.maximum(needs[:, cell.columns[0]], own)
-    words, numbers, lines = needs
+    words, numbers, lines = needs[0], needs[1], needs[2:]
     for size, least in ((USUAL_SIZE, numbers), (SMALL_SIZE, numbers), (SMALL_SIZE, words)):
         if (size * least + PADDING).sum() <= room:
             yield _filled(list(range(count)), least, lines, size, room)
@@ -73,15 +78,13 @@ def blocks(cells: Sequence[CellText], room: float) -> Iterator[Block]:
 
 
 def _filled(
-    columns: list[int], least: np.ndarray, most: np.ndarray, size: int, room: float
+    columns: list[int], least: np.ndarray, wishes: np.ndarray, size: int, room: float
 ) -> Block:
-    """Spare room goes to the columns whose text would wrap, and what is left to all alike."""
-    widths, wanted = size * least[columns] + PADDING, size * (most - least)[columns]
-    if wanted.any():
-        shares = np.sqrt(wanted) / np.sqrt(wanted).sum()  # so that a long sentence leaves some
-        widths += np.minimum(wanted, shares * (room - widths.sum()))
-        wanted = size * most[columns] + PADDING - widths
-    if wanted.sum() > 1:
-        widths += wanted * min(1, (room - widths.sum()) / wanted.sum())
+    """Spare room goes to each row of `wishes` in turn, the smallest lack first, and then to all."""
+    widths = size * least[columns] + PADDING
+    for wish in size * wishes[:, columns] + PADDING:
+        lacks = np.maximum(wish - widths, 0)
+        for served, i in enumerate(np.argsort(lacks)):
+            widths[i] += min(lacks[i], (room - widths.sum()) / (len(columns) - served))
     widths += (room - widths.sum()) / len(columns)
     return Block(dict(zip(columns, widths.tolist(), strict=True)), size)
