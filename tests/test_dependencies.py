@@ -46,6 +46,7 @@ def test_a_plan_runs_to_a_report_that_can_be_opened(tmp_path):
     assert document.inline_shapes
     saved = jc.load_results(tmp_path / "out")
     np.testing.assert_array_equal(saved["estimates"]["se"], results["estimates"]["se"])
+    assert r"IPCW & difference & " in jc.to_latex(saved["estimates"])
     draws = arviz().from_netcdf(tmp_path / "out" / "posterior-ipcw.nc")
     assert jc.posterior_summary(draws).equals(jc.posterior_summary(results.posteriors["IPCW"]))
 

@@ -20,6 +20,7 @@ from jaxcausal.results.sensitivity.robustness import Robustness
 
 LIKE_THE_ESTIMATE = ("estimate", "se", "mean", "sd", "lower", "upper", "truth")
 LIKE_THE_BASELINE = ("mean", "sd", "weighted_mean", "weighted_sd")
+P_VALUES = ("p_value", "p_unadjusted", "p_interaction", "p_non_inferior")
 MOST_ROWS = 40  # on one page
 LINE = 62  # about as many characters as an article's line holds
 LONGEST_CELL = 40  # characters, beyond which a column is wrapped
@@ -194,9 +195,9 @@ def _cell(key: str, value: Any, spread: float | None) -> str:
         return "" if pd.isna(value) is True else show(value)
     if pd.isna(value):
         return ""
-    if key in ("p", "p_value", "p_unadjusted", "p_interaction", "p_non_inferior"):
+    if key in P_VALUES and 0 <= value <= 1:
         return chance(value)
-    if key in ("time", "period"):
+    if key in ("time", "period", "id", "arm", "level"):  # which name a row
         return show_time(value).replace("-", "\N{MINUS SIGN}")
     return number(value, spread)
 
