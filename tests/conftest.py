@@ -1,11 +1,8 @@
-import json
 import os
 import random
 import time
-from pathlib import Path
 
 import matplotlib
-import pandas as pd
 import pytest
 from hypothesis import HealthCheck, Phase, settings
 
@@ -47,30 +44,6 @@ def pytest_runtest_setup(item):
     until = item.config.getoption("until")
     if until and time.time() > until:
         pytest.skip("time is up")
-
-
-class Reference:
-    """Public data sets, and what other software gives on them."""
-
-    def __init__(self, folder):
-        self.folder = folder
-        self.values = {}
-        for path in sorted(folder.glob("values*.json")):
-            self.values |= json.loads(path.read_text())
-
-    def __getitem__(self, name):
-        return self.values[name]
-
-    def frame(self, name):
-        return pd.read_csv(next(self.folder.glob(f"{name}.csv*")))
-
-
-@pytest.fixture(scope="session")
-def reference():
-    folder = os.environ.get("JAXCAUSAL_REFERENCE")
-    if not folder:
-        pytest.skip("JAXCAUSAL_REFERENCE does not name the folder of reference data")
-    return Reference(Path(folder))
 
 
 @pytest.fixture(autouse=True)

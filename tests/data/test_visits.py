@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxcausal as jc
+from tests import datasets
 
 VISITS = pd.DataFrame(
     [
@@ -170,8 +171,9 @@ def test_days_are_not_taken_for_periods(gaps):
         jc.Panel(frame, id="id", time="day", outcome="y", gaps=gaps)
 
 
-def test_the_pbc_trial_goes_from_its_file_to_a_weighted_incidence(reference):
-    visits = jc.read(reference.folder / "pbcseq.csv")
+def test_the_pbc_trial_goes_from_its_file_to_a_weighted_incidence(tmp_path):
+    datasets.survival("pbcseq").to_csv(tmp_path / "pbcseq.csv", index=False)
+    visits = jc.read(tmp_path / "pbcseq.csv")
     roles = {"id": "id", "arm": "trt"}
     data = jc.Episodes.from_visits(
         visits, time="day", stop="futime", event="status == 2", competing="status == 1", **roles

@@ -1,5 +1,4 @@
 import gzip
-import os
 from pathlib import Path
 
 import numpy as np
@@ -153,14 +152,6 @@ def test_a_wrong_path(load, tmp_path):
         read(tmp_path / "trail.csv")
     with pytest.raises(DataError, match="not a file"):
         read(tmp_path)
-
-
-@pytest.mark.skipif("JAXCAUSAL_REFERENCE" not in os.environ, reason="JAXCAUSAL_REFERENCE is unset")
-def test_public_data_sets():
-    for path in Path(os.environ["JAXCAUSAL_REFERENCE"]).glob("*.csv*"):
-        expected = pd.read_csv(path, dtype={"POOLINV": str})
-        expected = expected.astype(dict.fromkeys(expected.select_dtypes(bool), int))
-        assert_frame_equal(read(path), expected, check_dtype=False, rtol=1e-12, atol=0)
 
 
 SAVED = pd.DataFrame(

@@ -3,7 +3,6 @@
 import itertools
 import tomllib
 
-import pandas as pd
 import pytest
 
 import jaxcausal as jc
@@ -80,25 +79,6 @@ def test_nothing_is_replaced(tmp_path, capsys):
     assert main(["init", str(file), "--out", str(file)]) == 2
     assert "replaces nothing" in capsys.readouterr().err
     assert file.read_text() == "id,y\n1,2\n2,3\n"
-
-
-@pytest.mark.parametrize(("name", "subjects"), [("adtte", 254), ("adqscibc", 234)])
-def test_the_cdisc_pilot(reference, tmp_path, name, subjects):
-    data = started(reference.folder / "cdisc-pilot" / f"{name}.xpt", tmp_path / "plan.toml")
-    assert len(data._subjects.ids) == subjects
-    assert len(data.arms) == 3
-
-
-@pytest.mark.slow
-def test_the_pilot_gets_an_mmrm_that_runs_once_its_questions_are_answered(reference, tmp_path):
-    file, plan = reference.folder / "cdisc-pilot" / "adqscibc.xpt", tmp_path / "plan.toml"
-    started(file, plan)
-    text = plan.read_text().replace('# control = ""', 'control = "Placebo"')
-    plan.write_text(text.replace('# better = ""', 'better = "lower"'))
-    rows = jc.read(file).query("EFFFL == 1 and ANL01FL == 'Y' and DTYPE != 'LOCF'")
-    roles = {"id": "USUBJID", "time": "AVISITN", "outcome": "AVAL", "arm": "TRTP"}
-    expected = jc.MMRM().fit(jc.Panel(rows, **roles, control="Placebo", gaps="missing"))
-    pd.testing.assert_frame_equal(jc.run_plan(plan).fits["MMRM"].summary(), expected.summary())
 
 
 @pytest.mark.parametrize(

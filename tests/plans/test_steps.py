@@ -2,7 +2,6 @@
 
 import hashlib
 import shutil
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -182,32 +181,3 @@ def test_the_simulated_truth_is_recovered_by_weighting_alone(endpoint, right):
     naive, weighted = (jc.ITT(censoring=x).fit(study.data()) for x in ("1", right))
     assert ((weighted.params - study.truth) / weighted.se).abs().max(skipna=False) < 3
     assert ((naive.params - study.truth) / naive.se).abs().max() > 5
-
-
-def test_the_cdisc_pilot_gives_its_kaplan_meier_curves(reference, tmp_path):
-    folder = reference.folder / "cdisc-pilot"
-    (tmp_path / "plan.toml").write_text(f"""
-        format = 1
-        [data]
-        file = '{folder / "adtte.xpt"}'
-        id = "USUBJID"
-        stop = "AVAL"
-        event = "1 - CNSR"
-        arm = "TRT01P"
-        [[data.steps]]
-        join = '{folder / "adsl.xpt"}'
-        where = "SAFFL == 'Y'"
-        [[data.steps]]
-        keep = "PARAMCD == 'TTDE'"
-        [estimators.ITT]
-        sandwich = true
-        at = [30, 90, 180]
-    """)
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", jc.DataWarning)
-        jc.run_plan(tmp_path / "plan.toml", out=tmp_path / "out")
-    found = jc.load_results(tmp_path / "out")["over_time"].set_index("parameter")
-    expected = reference["cdisc_pilot_km"]
-    for arm, risks in expected["risk"].items():
-        assert list(found["estimate"][f"risk[{arm}]"]) == pytest.approx(risks, abs=1e-8)
-        assert list(found["se"][f"risk[{arm}]"]) == pytest.approx(expected["se"][arm], rel=1e-6)

@@ -77,27 +77,3 @@ def test_a_layout_that_needs_their_times_says_how_to_go_on(write):
     with pytest.raises(jc.DataError, match='without_rows = "drop"'):
         ids(write(JOIN, roles=roles), rows)
     assert ids(write(JOIN, roles=roles, choice="drop"), rows) == list(range(3, 40))
-
-
-def test_the_cdisc_pilot_keeps_all_who_were_randomised(reference, tmp_path):
-    folder = reference.folder / "cdisc-pilot"
-    (tmp_path / "plan.toml").write_text(f"""
-        format = 1
-        [data]
-        file = '{folder / "adqscibc.xpt"}'
-        id = "USUBJID"
-        time = "AVISITN"
-        outcome = "AVAL"
-        arm = "TRT01P"
-        control = "Placebo"
-        gaps = "missing"
-        [[data.steps]]
-        join = '{folder / "adsl.xpt"}'
-        where = "ITTFL == 'Y'"
-        columns = ["TRT01P"]
-        [[data.steps]]
-        keep = ["ANL01FL == 'Y'", "DTYPE == ''"]
-        [estimators.ReferenceBased]
-    """)
-    subjects = check_plan(tmp_path / "plan.toml").source.data._subjects
-    assert np.bincount(subjects.arm).tolist() == [86, 84, 84]

@@ -5,9 +5,10 @@ import pandas as pd
 import pytest
 
 import jaxcausal as jc
+from tests import datasets
 from tests.assertions import assert_biased, assert_recovers, assert_same
 from tests.engine.test_runtime import counting_traces_and_compilations
-from tests.estimators.regimes.test_risks_against_peers import assert_curve
+from tests.estimators.regimes.test_risks_against_peers import assert_curves
 from tests.unsolved import setups
 from validation.cases.target_trials import WEIGHTS
 
@@ -29,25 +30,40 @@ def weighted(data, regime, **options):
     return jc.IPW(**WEIGHTS, regime=regime, **options).fit(data)
 
 
+TRANSPLANTS = {  # risks and errors, by cloning and stacked equations with the glm of R 4.2.2
+    "never": [
+        [0.27701667, 0.47851235, 0.5592892, 0.59716126, 0.64063277, 0.8757371],
+        [0.0566044, 0.072802, 0.0758201, 0.0777064, 0.0807816, 0.0830211],
+    ],
+    "natural": [
+        [0.2254902, 0.30170251, 0.40424013, 0.4546999, 0.49953147, 0.63530648],
+        [0.0413787, 0.0514396, 0.0568298, 0.0611481, 0.0637208, 0.0691135],
+    ],
+    "natural minus never": [
+        [-0.051526479, -0.17680985, -0.15504907, -0.14246136, -0.1411013, -0.24043062],
+        [0.032672, 0.0720126, 0.0806199, 0.0875544, 0.0935027, 0.107241],
+    ],
+    "uniform": [
+        [0.2181655, 0.29994045, 0.40694001, 0.44984565, 0.49623225, 0.60608408],
+        [0.0413028, 0.0500849, 0.0549618, 0.0581839, 0.0603995, 0.0645862],
+    ],
+    "uniform minus never": [
+        [-0.058851179, -0.1785719, -0.15234919, -0.14731561, -0.14440051, -0.26965303],
+        [0.0406324, 0.073505, 0.0803454, 0.0861096, 0.0916935, 0.102476],
+    ],
+}
+
+
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxcausal.PositivityWarning")
-@pytest.mark.parametrize(
-    "name", ["grace_natural", pytest.param("grace_uniform", marks=pytest.mark.slow)]
-)
-def test_transplant_within_two_periods_matches_r(reference, name):
-    expected = reference["ccw"]["estimate"]
-    frame = reference.frame("jasa_periods_30")
-    data = jc.Panel(frame, id="id", time="k", treatment="A", event="Y")
-    regimes = {"never": 0, name: jc.GracePeriod(2, uniform=name == "grace_uniform")}
-    fit = (
-        jc.IPW(propensity="k + age + surgery + year", regime=regimes, censoring="1")
-        .fit(data)
-        .sandwich()
-    )
-    table = fit.curve().table
-    assert_curve(table, "risk[never]", expected["never"])
-    assert_curve(table, f"risk[{name}]", expected[name])
-    assert_curve(table, "difference", expected[f"{name} minus never"])
+@pytest.mark.parametrize("name", ["natural", "uniform"])
+def test_transplant_within_two_periods_matches_r(name):
+    data = jc.Panel(datasets.heart_by_month(), id="id", time="k", treatment="A", event="Y")
+    regimes = {"never": 0, name: jc.GracePeriod(2, uniform=name == "uniform")}
+    model = jc.IPW(propensity="k + age + surgery + year", regime=regimes, censoring="1")
+    peer = {f"risk[{x}]": TRANSPLANTS[x] for x in regimes}
+    peer["difference"] = TRANSPLANTS[f"{name} minus never"]
+    assert_curves(model.fit(data).sandwich().curve(), peer, [0, 1, 2, 3, 6, 11])
 
 
 @pytest.mark.slow

@@ -5,34 +5,56 @@ import pandas as pd
 import pytest
 
 import jaxcausal as jc
+from tests import datasets
 
 COVARIATES = "cd40 + age + wtkg + karnof"
 STUDY = jc.simulate.dropout_trial(150)
 LOSS = {"censoring": "C(visit) + base"}
+INTERACTED = f"C(arms) * ({COVARIATES} + C(strat))"
+# On ACTG 175. The estimates are RobinCar2 0.2.2's, and the errors are from stacked equations.
+PEER = {
+    ("cd420", COVARIATES): {
+        "means": [334.1724221, 404.3315584, 370.1777927, 376.8485465],
+        "differences": [70.15913628, 36.00537054, 42.67612434],
+        "se": [4.74028618, 6.119502, 4.99403717, 5.22296765],
+        "difference_se": [7.37295419, 6.37130003, 6.46937187],
+    },
+    ("cd420", INTERACTED): {
+        "means": [334.4630551, 404.2139962, 371.0421143, 376.7886519],
+        "differences": [69.75094108, 36.57905921, 42.32559681],
+        "se": [4.65557438, 6.0454507, 4.90550907, 5.21577271],
+        "difference_se": [7.19786754, 6.2003993, 6.36074936],
+    },
+    ("cens", COVARIATES): {
+        "means": [0.3422755423, 0.1958448294, 0.2101259563, 0.2261098349],
+        "differences": [-0.1464307129, -0.132149586, -0.1161657074],
+        "se": [0.0202451381, 0.0171910914, 0.017333756, 0.0171749352],
+        "difference_se": [0.026466695, 0.0264360303, 0.0263287906],
+    },
+    ("cens", INTERACTED): {
+        "means": [0.3395790202, 0.1977932208, 0.2114219851, 0.2261926281],
+        "differences": [-0.1417857995, -0.1281570351, -0.1133863921],
+        "se": [0.0199929993, 0.0171428242, 0.0171079786, 0.0171736529],
+        "difference_se": [0.0261890983, 0.0260180765, 0.026179441],
+    },
+}
 
 
 def assert_matches(fit, expected):
-    sandwich = expected["own_stacked_sandwich"]
-    np.testing.assert_allclose(fit.params, expected["means"] + expected["estimate"], rtol=1e-7)
-    np.testing.assert_allclose(fit.se, sandwich["means_se"] + sandwich["difference_se"], rtol=1e-6)
+    np.testing.assert_allclose(fit.params, expected["means"] + expected["differences"], rtol=1e-7)
+    np.testing.assert_allclose(fit.se, expected["se"] + expected["difference_se"], rtol=1e-6)
 
 
-@pytest.mark.parametrize(("kind", "outcome"), [("continuous", "cd420"), ("binary", "cens")])
-@pytest.mark.parametrize(
-    ("terms", "formula"),
-    [("additive", COVARIATES), ("interacted_strata", f"C(arms) * ({COVARIATES} + C(strat))")],
-)
-def test_one_regression_standardised_over_four_arms(reference, kind, outcome, terms, formula):
-    data = jc.Panel(reference.frame("actg175"), outcome=outcome, arm="arms")
-    assert_matches(
-        jc.ITT(covariates=formula).fit(data), reference[f"adjust_actg175_{kind}_{terms}"]
-    )
+@pytest.mark.parametrize(("outcome", "formula"), PEER)
+def test_one_regression_standardised_over_four_arms(outcome, formula):
+    data = jc.Panel(datasets.actg175(), outcome=outcome, arm="arms")
+    assert_matches(jc.ITT(covariates=formula).fit(data), PEER[outcome, formula])
 
 
-def test_an_adjusted_mean_is_the_interacted_analysis_of_covariance(reference):
-    data = jc.Panel(reference.frame("actg175"), outcome="cd420", arm="arms")
+def test_an_adjusted_mean_is_the_interacted_analysis_of_covariance():
+    data = jc.Panel(datasets.actg175(), outcome="cd420", arm="arms")
     fit = jc.ITT().fit(data).adjusted(f"{COVARIATES} + C(strat)")
-    assert_matches(fit, reference["adjust_actg175_continuous_interacted_strata"])
+    assert_matches(fit, PEER["cd420", INTERACTED])
 
 
 def test_weights_clusters_and_replicates_agree_with_the_regression():

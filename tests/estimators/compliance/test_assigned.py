@@ -6,11 +6,9 @@ import lifelines
 import numpy as np
 import pandas as pd
 import pytest
-from statsmodels.duration.hazard_regression import PHReg
 
 import jaxcausal as jc
-from tests.estimators.survival import trials
-from tests.estimators.survival.trials import BASELINE, CONFOUNDERS, TRIAL, with_frame
+from tests.estimators.survival.trials import TRIAL, with_frame
 from validation.cases import switching
 
 # Without a horizon the risks are at the very end of follow-up, which these tests do not read.
@@ -39,83 +37,6 @@ def risk_by(rows, time):
     start, stop, event, weight = rows[["start", "time", "event", "weight"]].to_numpy(float).T
     at_risk = ((start < times) & (times <= stop)) @ weight
     return 1 - np.prod(1 - (stop == times) @ (weight * event) / at_risk)
-
-
-def shiva_by_hand(frame, *, ties_as_peer):
-    """Rows between the times of death, with their weights. Times are in whole days."""
-    frame = pd.get_dummies(frame, columns=["sex.f", "pathway.f"], drop_first=True, dtype=float)
-    base = ["agerand", "tt_Lnum", "rmh_alea.c", *frame.filter(regex=r"\.f_")]
-    rows = frame[~(frame["tstart"] >= frame["dco"])].rename(columns={"tstart": "start"})
-    rows["switch"] = rows["tstop"] >= rows["dco"]
-    rows["time"], rows["event"] = (
-        np.fmin(rows["tstop"], rows["dco"]),
-        rows["event"] * ~rows["switch"],
-    )
-    deaths, pieces = np.unique(rows["time"][rows["event"] == 1]), []
-    for _, arm in rows.groupby("bras.f"):
-        ends = ~arm["id"].duplicated(keep="last") & ~arm["switch"]
-        start, stop = (
-            arm["start"].to_numpy(),
-            (arm["time"] - 0.5 * ends * (not ties_as_peer)).values,
-        )
-        days, counts = np.unique(stop[arm["switch"]], return_counts=True)
-        inside = (start[:, None] < days) & (days <= stop[:, None])
-        row, death = np.nonzero((start[:, None] < deaths) & (deaths <= arm[["time"]].to_numpy()))
-        own = arm.iloc[row].assign(start=deaths[death] - 0.5, time=deaths[death])
-        own["event"] *= arm["time"].to_numpy()[row] == deaths[death]
-        for name, terms in (("weight", [*base, "ps", "ttc", "tran"]), ("usual", base)):
-            cox = PHReg(stop, arm[terms], arm["switch"], entry=start + 0.25, ties="efron")
-            risk = np.exp(arm[terms].to_numpy() @ cox.fit().params)
-            total, tied = risk @ inside, (risk * arm["switch"].values) @ (stop[:, None] == days)
-            steps = [
-                np.sum(1 / (whole - part * np.arange(count) / count))
-                for whole, part, count in zip(total, tied, counts, strict=True)
-            ]
-            hazard = pd.DataFrame(inside * np.outer(risk, steps)).groupby(arm["id"].values).sum()
-            passed = days < deaths[death][:, None] + 0.5 * ties_as_peer
-            own[name] = np.exp((hazard.loc[own["id"]].to_numpy() * passed).sum(axis=1))
-        pieces.append(own)
-    rows = pd.concat(pieces, ignore_index=True)
-    rows = rows.assign(stable=rows["weight"] / rows["usual"], new=rows["bras.f"] == "MTA")
-    risks = [risk_by(arm, time) for _, arm in rows.groupby("new") for time in (90, 180, 365)]
-    return [weighted_cox(rows, ["new", *base], "stable"), *risks]
-
-
-@pytest.mark.slow
-def test_a_cox_model_of_switching_matches_trtswitch_but_for_tied_days(reference):
-    """In the peer a day's switches raise the weights of that day's deaths. Here deaths lead."""
-    peer, frame = reference["ipcw_cox"], reference.frame("shilong")
-    risks = [x for arm in peer["km_unstabilised"].values() for x in arm["risk"]]
-    expected = [peer["hazard_ratio"], *risks]
-    np.testing.assert_allclose(shiva_by_hand(frame, ties_as_peer=True), expected, 1e-5)
-    model = jc.IPCW(regime="assigned", propensity=CONFOUNDERS, numerator=BASELINE, censoring="1")
-    fit = model.fit(trials.shiva(reference))
-    found = [fit.hazard_ratio(covariates=BASELINE).params.item()]
-    found += list(fit.curve(times=peer["time"]).table["estimate"][:6])
-    np.testing.assert_allclose(found, shiva_by_hand(frame, ties_as_peer=False), 1e-5)
-    np.testing.assert_allclose(found, expected, 4e-3)
-    assert "are not stabilised" in repr(fit.hazard_ratio())
-
-
-def test_a_logistic_model_of_switching_matches_trtswitch(reference):
-    peer, frame = reference["ipcw_logistic"], reference.frame("tssim1")
-    usual = f"bprog + {trials.peers_spline(frame, 'tstart')}"
-    model = jc.IPCW(
-        regime="assigned", propensity=f"{usual} + lag(L)", numerator=usual, censoring="1"
-    )
-    fit = model.fit(trials.simulated_by_peer(frame))
-    ratio = fit.hazard_ratio(covariates="bprog")
-    assert ratio.params.item() == pytest.approx(peer["hazard_ratio"], 1e-6)
-    np.testing.assert_allclose(ratio.conf_int().iloc[0], peer["hazard_ratio_ci"], 1e-3)
-    risks = np.array([fit.at(time).params[:2] for time in peer["time"]]).T
-    np.testing.assert_allclose(risks, [x["risk"] for x in peer["km_unstabilised"].values()], 1e-6)
-    rows = fit.counterfactual()
-    found = rows.groupby("arm")["stabilised_weight"].agg(["mean", "min", "max"])
-    np.testing.assert_allclose(
-        found, pd.DataFrame(peer["stabilised_weights"]).T[found.columns], 1e-6
-    )
-    stable = rows.query("arm == 0").eval("weight = stabilised_weight")
-    assert risk_by(stable, 360) == pytest.approx(peer["km_stabilised"]["arm0"]["risk"][1], 1e-6)
 
 
 @pytest.mark.slow

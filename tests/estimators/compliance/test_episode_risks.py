@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 import jaxcausal as jc
 from jaxcausal.engine import problem
 from jaxcausal.results.over_time import part_paths
+from tests import datasets
 from validation.cases import episode_risks as studies
 
 BOTH = {"never": 0, "always": 1}
@@ -37,63 +38,121 @@ def weighted_product_limit(rows, weight_at, horizon):
     return 1 - survival
 
 
-def test_kaplan_meier_matches_survival(reference):
-    known, frame = reference["km"], reference.frame("myeloid")
+def test_kaplan_meier_matches_survival():
+    """survival 3.5-3, with log-log limits, and survRM2 1.0-4."""
+    frame, times = datasets.survival("myeloid"), [180, 365, 730, 1095, 1825]
+    peers = {
+        "A": {
+            "estimate": [0.133618171, 0.324023757, 0.503679489, 0.545622067, 0.581277161],
+            "se": [0.0196770675, 0.027220743, 0.0292557234, 0.0291815133, 0.0292806695],
+            "lower": [0.0998199707, 0.273935992, 0.447900271, 0.489559257, 0.524663888],
+            "upper": [0.177679565, 0.380621487, 0.562262749, 0.603587526, 0.639037681],
+            "rmst": [1000.90377, 43.326603],
+            "median": 707,
+            "at_risk": [257, 199, 142, 129, 58],
+        },
+        "B": {
+            "estimate": [0.0960500542, 0.218352552, 0.373610998, 0.447693965, 0.469482384],
+            "se": [0.0164041011, 0.0230842755, 0.0271430594, 0.0279864639, 0.028282222],
+            "lower": [0.0685403818, 0.17697247, 0.323022426, 0.394802607, 0.415835296],
+            "upper": [0.133781325, 0.267725917, 0.429311936, 0.50428748, 0.52644805],
+            "rmst": [1181.67484, 40.4616063],
+            "median": 2283,
+            "at_risk": [289, 249, 195, 169, 76],
+        },
+    }
     fit = jc.ITT().fit(jc.Episodes(frame, stop="futime", event="death", arm="trt")).sandwich()
-    curve, mean, estimate = fit.curve(times=known["time"]), fit.rmst(1825), known["estimate"]
-    for arm, peer in zip("AB", (estimate["arm0"], estimate["arm1"]), strict=True):
-        columns = [peer[x] for x in ("risk", "se", "risk_lower_loglog", "risk_upper_loglog")]
-        ours = by_time(curve, f"risk[{arm}]")[["estimate", "se", "lower", "upper"]]
-        np.testing.assert_allclose(ours.T, columns, 1e-5)
+    curve, mean = fit.curve(times=times), fit.rmst(1825)
+    for arm, peer in peers.items():
+        for column in ("estimate", "se", "lower", "upper"):
+            np.testing.assert_allclose(by_time(curve, f"risk[{arm}]")[column], peer[column], 1e-5)
         found = mean.summary().loc[f"rmst[{arm}]", ["estimate", "se"]]
-        np.testing.assert_allclose(found, [peer["rmst"], peer["rmst_se"]], 1e-5)
+        np.testing.assert_allclose(found, peer["rmst"], 1e-5)
         assert fit.curve().median["estimate"][f"risk[{arm}]"] == peer["median"]
         timeline = curve._timelines[f"risk[{arm}]"]
-        assert list(map(timeline.number_at_risk, known["time"])) == peer["n_risk"]
+        assert list(map(timeline.number_at_risk, times)) == peer["at_risk"]
     ratio = mean.ratio().summary().drop(columns="se").iloc[0]
-    np.testing.assert_allclose(ratio, known["rmst_ratio_est_lower_upper_p"], 1e-5)
-    ratio, cox = fit.hazard_ratio(), known["cox_efron"]
-    assert np.log(ratio.params.item()) == pytest.approx(cox["log_hr"], 1e-5)
-    assert ratio.se.item() / ratio.params.item() == pytest.approx(cox["se_robust"], 1e-3)
+    np.testing.assert_allclose(ratio, [1.18060784, 1.05955979, 1.31548487, 0.00262824454], 1e-5)
+    ratio = fit.hazard_ratio()
+    assert np.log(ratio.params.item()) == pytest.approx(-0.345666643, 1e-5)
+    assert ratio.se.item() / ratio.params.item() == pytest.approx(0.112005726, 1e-3)
     assert "lost" not in repr(fit) and any("Kaplan-Meier" in x for x in fit.assumptions)
+
+
+INCIDENCES = {  # of survival 3.5-3: the risks, their errors, and the time lost with its error
+    ("progression", "F"): [
+        [0.012701882, 0.0397896215, 0.0738856644, 0.104940674, 0.115128748],
+        [0.00446218625, 0.00779833409, 0.0107697974, 0.0142629574, 0.0172150478],
+        [15.8794027, 2.09077465],
+    ],
+    ("progression", "M"): [
+        [0.00664010624, 0.0293462845, 0.0553102406, 0.095650755, 0.10446023],
+        [0.00295967032, 0.00616458366, 0.00864431655, 0.0135258309, 0.0158156197],
+        [12.776322, 1.70088356],
+    ],
+    ("death", "F"): [
+        [0.0936093186, 0.263965145, 0.480490046, 0.695307803, 0.721862073],
+        [0.0116027239, 0.0175806957, 0.0208049145, 0.0236253343, 0.0256824194],
+        [105.877302, 3.66450851],
+    ],
+    ("death", "M"): [
+        [0.146082337, 0.367626986, 0.575178489, 0.748127889, 0.799436407],
+        [0.0128709133, 0.0176074421, 0.0189385923, 0.0206688669, 0.0237626606],
+        [123.12353, 3.390585],
+    ],
+}
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("cause", "other"), [("progression", "death"), ("death", "progression")])
-def test_aalen_johansen_matches_survival(reference, cause, other):
-    known, frame = reference["aalen_johansen"], reference.frame("mgus2")
+def test_aalen_johansen_matches_survival(cause, other):
+    frame = datasets.survival("mgus2")
     frame["time"] = frame["ptime"].where(frame["pstat"] == 1, frame["futime"])
     frame["progression"], frame["death"] = frame["pstat"], frame["death"] * (1 - frame["pstat"])
-    fit = (
-        jc.ITT(horizon=240)
-        .fit(jc.Episodes(frame, stop="time", event=cause, competing=other, arm="sex"))
-        .sandwich()
-    )
-    curve, mean = fit.curve(times=known["time"]), fit.rmst()
-    for arm, name in (("F", "arm0"), ("M", "arm1")):
-        peer, ours = known["estimate"][name][cause], by_time(curve, f"risk[{arm}]")
-        np.testing.assert_allclose(ours[["estimate", "se"]].T, [peer["risk"], peer["se"]], 1e-5)
-        lost = 240 - mean.params[f"rmst[{arm}]"]
-        assert lost == pytest.approx(peer["restricted_mean_time_lost"], 1e-5)
-        assert mean.se[f"rmst[{arm}]"] == pytest.approx(peer["rmtl_se"], 1e-5)
+    data = jc.Episodes(frame, stop="time", event=cause, competing=other, arm="sex")
+    fit = jc.ITT(horizon=240).fit(data).sandwich()
+    curve, mean = fit.curve(times=[12, 60, 120, 240, 300]), fit.rmst()
+    for arm in "FM":
+        *peer, lost = INCIDENCES[cause, arm]
+        np.testing.assert_allclose(by_time(curve, f"risk[{arm}]")[["estimate", "se"]].T, peer, 1e-5)
+        found = [240 - mean.params[f"rmst[{arm}]"], mean.se[f"rmst[{arm}]"]]
+        np.testing.assert_allclose(found, lost, 1e-5)
 
 
 @pytest.mark.slow
-def test_a_point_treatment_matches_weighted_kaplan_meier(reference):
-    known, frame = reference["weighted_km"], reference.frame("rotterdam")
+def test_a_point_treatment_matches_weighted_kaplan_meier():
+    """survival 3.5-3 with weights from glm. The errors are from stacked equations in R."""
+    peers = [  # each regime and the difference: the risks, their errors, and the restricted mean
+        [
+            [0.0219641431, 0.155815119, 0.264387607, 0.454475877],
+            [0.00309779907, 0.0075017163, 0.00897624514, 0.0109262915],
+            (2760.53552, 23.6308611),
+        ],
+        [
+            [0.00912011408, 0.119275834, 0.246494074, 0.39719772],
+            [0.00311152666, 0.0198456907, 0.0299239481, 0.0449477271],
+            (2889.03496, 80.0613746),
+        ],
+        [
+            [-0.012844029, -0.0365392856, -0.0178935323, -0.0572781566],
+            [0.00433195621, 0.0208614826, 0.0307536143, 0.0458073305],
+            (128.49944, 81.9370298),
+        ],
+    ]
     model = jc.IPW(
         propensity="age + meno + size + grade + nodes + log1p(pgr) + log1p(er)",
         regime={"untreated": 0, "treated": 1},
-        horizon=known["tau"],
+        horizon=3652,
     )
+    frame = datasets.survival("rotterdam")
     fit = model.fit(jc.Episodes(frame, stop="dtime", event="death", treatment="hormon")).sandwich()
-    curve, mean = fit.curve(times=known["time"]), fit.rmst()
-    for i, peer in enumerate(known["estimate"]["death"].values()):
+    curve, mean = fit.curve(times=[365, 1095, 1825, 3652]), fit.rmst()
+    for i, (risks, errors, (rmst, rmst_error)) in enumerate(peers):
         ours = by_time(curve, fit.params.index[i])
-        np.testing.assert_allclose(ours["estimate"], peer["risk"], 1e-5)
-        np.testing.assert_allclose(ours["se"], peer["se_stacked"], 1e-3)
-        assert mean.params.iloc[i] == pytest.approx(peer.get("rmst", -peer["time_lost"]), 1e-5)
-        assert mean.se.iloc[i] == pytest.approx(peer["time_lost_se_stacked"], 1e-3)
+        np.testing.assert_allclose(ours["estimate"], risks, 1e-5)
+        np.testing.assert_allclose(ours["se"], errors, 1e-3)
+        assert mean.params.iloc[i] == pytest.approx(rmst, 1e-5)
+        assert mean.se.iloc[i] == pytest.approx(rmst_error, 1e-3)
     assert set(fit.diagnostics().weights["regime"]) == {"untreated", "treated"}
 
 

@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from scipy.special import expit
 
 import jaxcausal as jc
+from tests import datasets
 from tests.assertions import (
     assert_biased,
     assert_covers,
@@ -84,21 +85,19 @@ def test_intervals_cover():
     assert_covers(lambda seed: IPCW.fit(trial(250, loss=0.1, seed=seed).data()), "difference", 0)
 
 
-def test_the_antidepressant_trial(reference):
-    roles = {"outcome": "CHANGE", "id": "PATIENT", "time": "VISIT", "arm": "THERAPY"}
-    data = jc.Panel(reference.frame("antidepressant"), **roles, gaps="censor")
-    for model in (
-        "C(VISIT) * (BASVAL + CHANGE)",
-        jc.Regression("BASVAL + CHANGE", per_period=True),
-    ):
-        fit = jc.IPCW(censoring=model).fit(data)
-        assert_matches(fit, ["mean[DRUG]", "mean[PLACEBO]"], reference["antidepressant_ipcw"])
+def test_dropout_from_a_trial_in_depression():
+    """Stacked equations in delicatessen 4.3."""
+    data = jc.Panel(datasets.beat_the_blues().dropna(), **datasets.BLUES_ROLES)
+    peer = {"estimate": [9.09268117, 13.8571809], "se": [1.0321065, 1.84619737]}
+    for model in ("C(month) * (base + bdi)", jc.Regression("base + bdi", per_period=True)):
+        assert_matches(jc.IPCW(censoring=model).fit(data), ["mean[BtheB]", "mean[TAU]"], peer)
 
 
-@pytest.mark.parametrize("value", [0, 0.1])
-def test_outcome_dependent_loss_in_nhefs(reference, value):
-    frame, model = reference.frame("nhefs"), "qsmk + sex + age + wt71"
-    entry = reference[f"nhefs_sensitivity_mean_alpha_{value}"]
+@pytest.mark.parametrize(
+    ("value", "peer", "peer_se"), [(0, 2.586, 0.2007054), (0.1, 2.318307, 0.213986)]
+)
+def test_outcome_dependent_loss_in_nhefs(value, peer, peer_se):
+    frame, model = datasets.nhefs(), "qsmk + sex + age + wt71"
     fit = jc.ITT(censoring=model, phi3=value).fit(jc.Panel(frame, outcome="wt82_71"))
     x = np.column_stack([np.ones(len(frame)), frame[model.split(" + ")]]).astype(float)
     x[:, 1:] = (x[:, 1:] - x[:, 1:].mean(0)) / x[:, 1:].std(0)
@@ -111,9 +110,9 @@ def test_outcome_dependent_loss_in_nhefs(reference, value):
 
     theta, se = stacked_sandwich(equations, [3, 0, 0, 0, 0, 2.5, 3, 0, 0, 0, 0])
     assert_matches(fit, ["mean"], {"estimate": theta[5:6], "se": se[5:6]})
-    # delicatessen solves another equation for the same model, so the two differ by chance.
-    assert fit.params["mean"] == pytest.approx(entry["estimate"][0], abs=entry["se"][0] / 10)
-    assert fit.se["mean"] == pytest.approx(entry["se"][0], rel=0.02)
+    # delicatessen 4.3 solves another equation for the same model, so the two differ by chance.
+    assert fit.params["mean"] == pytest.approx(peer, abs=peer_se / 10)
+    assert fit.se["mean"] == pytest.approx(peer_se, rel=0.02)
     data = jc.Panel(frame.assign(a=frame["wt82_71"].isna()), outcome="wt82_71", treatment="a")
     assert_same(jc.IPCW(propensity=model, alpha3=value).fit(data), fit)
 

@@ -8,12 +8,12 @@ from hypothesis import strategies as st
 from scipy.optimize import linprog
 
 import jaxcausal as jc
+from tests.datasets import CELLS, COUNTS
 
-CELLS = pd.DataFrame(itertools.product((0, 1), repeat=3), columns=["z", "a", "y"])
 TYPES = np.array(list(itertools.product((0, 1), repeat=4)))  # A(z = 0), A(z = 1), Y(0), Y(1)
 SHOWS = np.array([(TYPES[:, z] == a) & (TYPES[:, 2 + a] == y) for z, a, y in CELLS.to_numpy()])
 EFFECT = TYPES[:, 3] - TYPES[:, 2]
-LIPID = [158, 14, 0, 0, 52, 12, 23, 78]  # Efron and Feldman (1991), as dichotomised by Pearl
+LIPID = COUNTS["lipid"]
 
 
 def bounds_of(counts):
@@ -28,13 +28,20 @@ def by_linear_programming(shares, allowed):
     return (ends[0].fun, -ends[1].fun) if ends[0].success else None
 
 
-@pytest.mark.parametrize("name", ["vitamin_a", "lipid"])
-def test_matches_bpbounds(reference, name):
-    bounds, entry = bounds_of(reference.frame(f"{name}_counts")["n"]), reference[f"{name}_bounds"]
-    np.testing.assert_allclose([bounds.lower, bounds.upper], entry["ace"], atol=1e-7)
-    np.testing.assert_allclose(bounds.risks, [entry["p_do0"], entry["p_do1"]], atol=1e-7)
-    assert bounds.inequality_holds is entry["iv_inequality"]
-    assert bounds.monotonicity_holds is entry["monotonicity_holds"]
+@pytest.mark.parametrize(
+    ("name", "effect", "risks"),
+    [
+        ("vitamin_a", [-0.1946228, 0.005393689], [[0.9936141, 0.9936141], [0.7989912, 0.9990078]]),
+        ("lipid", [0.3913319, 0.7792107], [[0.08139535, 0.08139535], [0.4727273, 0.8606061]]),
+    ],
+)
+def test_matches_bpbounds(name, effect, risks):
+    """bpbounds 0.1.6."""
+    bounds = bounds_of(COUNTS[name])
+    np.testing.assert_allclose([bounds.lower, bounds.upper], effect, atol=1e-7)
+    np.testing.assert_allclose(bounds.risks, risks, atol=1e-7)
+    assert bounds.inequality_holds is True
+    assert bounds.monotonicity_holds is True
 
 
 @settings(max_examples=40)

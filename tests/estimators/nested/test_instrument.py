@@ -10,6 +10,7 @@ from linearmodels import IV2SLS
 
 import jaxcausal as jc
 from jaxcausal.simulate import instrument_trial
+from tests import datasets
 from tests.assertions import (
     assert_biased,
     assert_covers,
@@ -27,11 +28,6 @@ PSI = "psi[Intercept]"
 
 def panel(frame, outcome="y", treatment="a", **roles):
     return jc.Panel(frame, outcome=outcome, treatment=treatment, **roles)
-
-
-def expanded(reference, name):
-    counts = reference.frame(f"{name}_counts")
-    return counts.loc[counts.index.repeat(counts["n"])].assign(event=lambda d: 1 - d["y"])
 
 
 def anderson_rubin(frame):
@@ -77,49 +73,53 @@ def test_a_weak_instrument_warns_and_its_set_may_be_two_rays(study):
     np.testing.assert_allclose(found.intervals, [(-np.inf, low), (high, np.inf)], rtol=1e-6)
 
 
-def test_nhefs(reference):
-    frame = reference.frame("nhefs").dropna(subset=["wt82_71", "price82"])
+def test_nhefs():
+    """delicatessen 4.3."""
+    frame = datasets.nhefs().dropna(subset=["wt82_71", "price82"])
     frame = frame.assign(z=frame["price82"] >= 1.5, y=frame["wt82_71"], a=frame["qsmk"])
     with pytest.warns(jc.IdentificationWarning, match="weak"):
         fit = WALD.fit(panel(frame))
-    assert_matches(fit, [PSI], reference["nhefs_16_iv"])
+    assert_matches(fit, [PSI], {"estimate": [2.39627], "se": [22.34076]})
     assert np.iscomplex(anderson_rubin(frame)).all()
     assert fit.confidence_set().intervals == ((-np.inf, np.inf),)
 
 
-def test_card(reference):
-    frame, entry = reference.frame("card"), reference["card_2sls"]
-    names = entry["model"].split("1+")[1].split(" + [")[0]
+def test_card():
+    """linearmodels 7.1."""
+    frame, regions = datasets.card(), " + ".join(f"reg66{k}" for k in range(2, 10))
+    names = f"exper + expersq + black + smsa + south + smsa66 + {regions}"
     fit = jc.SNMM(instrument="nearc4", outcome=names).fit(panel(frame, "lwage", "educ"))
-    assert_matches(fit, [PSI], {**entry, "se": entry["se_robust_hc0"]})
+    assert_matches(fit, [PSI], {"estimate": [0.1315038], "se": [0.05399952]})
     first = sm.OLS.from_formula(f"educ ~ nearc4 + {names}", frame).fit(cov_type="HC0")
     assert fit.instrument_strength() == pytest.approx(first.tvalues["nearc4"] ** 2)
     with pytest.raises(jc.SpecificationError, match="two levels"):
         fit.compliance()
 
 
-@pytest.mark.parametrize("name", ["vitamin_a", "lipid"])
-def test_published_trials(reference, name):
-    entry = reference[f"{name}_wald"]
-    fit = WALD.fit(panel(expanded(reference, name)))
-    assert_matches(fit, [PSI], {**entry, "se": entry["se_robust_hc0"]})
+@pytest.mark.parametrize(
+    ("name", "estimate", "se"),
+    [("vitamin_a", 0.003228039, 0.001159163), ("lipid", 0.7581165, 0.06302854)],
+)
+def test_published_trials(name, estimate, se):
+    """linearmodels 7.1."""
+    fit = WALD.fit(panel(datasets.counted_trial(name)))
+    assert_matches(fit, [PSI], {"estimate": estimate, "se": se})
 
 
-def test_multiplicative_models_of_published_trials(reference):
-    fit = RATIO.fit(panel(expanded(reference, "vitamin_a"), "event"))
-    assert_matches(fit, [PSI], reference["vitamin_a_multiplicative_smm"])
+def test_multiplicative_models_of_published_trials():
+    """delicatessen 4.3."""
+    fit = RATIO.fit(panel(datasets.counted_trial("vitamin_a"), "event"))
+    assert_matches(fit, [PSI], {"estimate": [-1.281658], "se": [0.3796236]})
     with pytest.raises(jc.ConvergenceError, match="no root exists"):
-        RATIO.fit(panel(expanded(reference, "flu_vaccine"), "event"))
+        RATIO.fit(panel(datasets.counted_trial("flu_vaccine"), "event"))
 
 
-@pytest.mark.parametrize("link", ["identity", "log"])
-def test_vitamin_d(reference, link):
-    frame, entry = reference.frame("vitd"), reference[f"vitd_smm_{link}"]
-    frame = frame.assign(a=(frame["vitd"] - 20) / 20)
-    with pytest.warns(jc.IdentificationWarning, match="weak"):
-        fit = jc.SNMM(instrument="filaggrin", link=link).fit(panel(frame, "death"))
-    se = entry["se"] * np.sqrt(1 - 1 / len(frame))
-    assert_matches(fit, [PSI], {"estimate": entry["psi"], "se": se})
+def test_a_multiplicative_model_of_a_dose():
+    """delicatessen 4.3."""
+    frame = datasets.card().eval("z = nearc4").eval("a = (educ - 12) / 4")
+    assert_matches(
+        RATIO.fit(panel(frame, "wage")), [PSI], {"estimate": [0.765238981], "se": [0.0998476975]}
+    )
 
 
 def test_several_roots_need_a_range():

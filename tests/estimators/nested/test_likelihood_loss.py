@@ -9,6 +9,7 @@ import pytest
 from scipy import optimize, special, stats
 
 import jaxcausal as jc
+from tests import datasets
 from tests.assertions import assert_biased, assert_recovers, assert_same
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:.*(effective draws|R-hat)")]
@@ -123,8 +124,8 @@ def test_with_sampling_weights_the_default_method_is_named():
 
 class TestACTG175:
     @pytest.fixture
-    def frame(self, reference):
-        return reference.frame("actg175")
+    def frame(self):
+        return datasets.actg175()
 
     @staticmethod
     def panel(frame):

@@ -10,6 +10,7 @@ from scipy import integrate, optimize, special, stats
 
 import jaxcausal as jc
 from jaxcausal.results.posteriors.posterior import arviz
+from tests import datasets
 from tests.assertions import (
     assert_biased,
     assert_covers,
@@ -241,31 +242,31 @@ def test_nuts_on_17_mixes_and_agrees_with_the_sandwich(full):
     assert jnp.zeros(1).dtype == np.float32
 
 
-class TestAntidepressant:
+class TestBeatTheBlues:
     @pytest.fixture
-    def data(self, reference):
-        roles = {"outcome": "CHANGE", "id": "PATIENT", "time": "VISIT", "arm": "THERAPY"}
-        return jc.Panel(reference.frame("antidepressant"), **roles, gaps="censor")
+    def data(self):
+        frame = datasets.beat_the_blues().dropna().eval("change = bdi - base")
+        return jc.Panel(frame, **datasets.BLUES_ROLES | {"outcome": "change"})
 
     def test_the_repeated_outcome_and_its_rescaling_are_not_modelled_twice(self, data):
         def fit(x):
-            model = jc.Regression(f"BASVAL + lag({x}) + lag({x}, 2)", per_period=True)
-            return jc.MarginalLikelihood(covariates={x: model}, outcome="BASVAL").fit(data)
+            model = jc.Regression(f"base + lag({x}) + lag({x}, 2)", per_period=True)
+            return jc.MarginalLikelihood(covariates={x: model}, outcome="base").fit(data)
 
-        change = fit("CHANGE")
-        assert_same(change, fit("HAMDTL17"))
-        assert "missing at random" in str(change) and "VISIT 7 is the outcome" in str(change)
-        frame = data._frame.query("THERAPY == 'PLACEBO'")
-        y = frame.pivot(index="PATIENT", columns="VISIT", values="CHANGE").to_numpy()
-        base, predicted = frame.groupby("PATIENT")["BASVAL"].first(), y[:, -1]
+        change = fit("change")
+        assert_same(change, fit("bdi"))
+        assert "missing at random" in str(change) and "month 8 is the outcome" in str(change)
+        frame = data._frame.query("treatment == 'TAU'")
+        y = frame.pivot(index="id", columns="month", values="change").to_numpy()
+        base, predicted = frame.groupby("id")["base"].first(), y[:, -1]
         for m in (3, 2, 1):
             history, seen = np.column_stack([np.ones(len(y)), base, y[:, :m]]), ~np.isnan(y[:, m])
             predicted = history @ np.linalg.lstsq(history[seen], predicted[seen], rcond=None)[0]
-        assert change.params["mean[PLACEBO]"] == pytest.approx(predicted.mean(), rel=1e-8)
+        assert change.params["mean[TAU]"] == pytest.approx(predicted.mean(), rel=1e-8)
 
     def test_the_weighted_likelihood_is_ipcw_and_is_no_true_likelihood(self, data):
-        censoring = "C(VISIT) + CHANGE + BASVAL"
-        covariates = {"CHANGE": "BASVAL + lag(CHANGE)"}
+        censoring = "C(month) + change + base"
+        covariates = {"change": "base + lag(change)"}
         fit = jc.MarginalLikelihood(covariates=covariates, censoring=censoring).fit(data)
         assert_same(fit, jc.IPCW(censoring=censoring).fit(data))
         for use in (lambda: fit.aic, fit.confidence_set, lambda: fit.posterior(method="nuts")):

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from scipy.special import expit
 
 import jaxcausal as jc
+from tests import datasets, seeded
 from tests.assertions import (
     assert_biased,
     assert_covers,
@@ -24,24 +25,26 @@ ONE_ARM = {"outcome": "y", "treatment": "a", "id": "id", "time": "time"}
 
 
 @pytest.mark.slow
-def test_nhefs(reference):
-    frame, confounders = reference.frame("nhefs"), reference["nhefs_L"]
+def test_nhefs():
+    """delicatessen 4.3. The inverted test is that of geepack 1.3.9."""
+    frame, confounders = datasets.nhefs(), datasets.NHEFS_CONFOUNDERS
     roles = {"outcome": "wt82_71", "treatment": "qsmk"}
     fit = jc.SNMM(propensity=confounders).fit(jc.Panel(frame.dropna(subset="wt82_71"), **roles))
-    assert_matches(fit, ["psi[Intercept]"], reference["nhefs_14_snmm1_cc"])
+    assert_matches(fit, ["psi[Intercept]"], {"estimate": [3.461149], "se": [0.4675004]})
     models = {"propensity": confounders, "censoring": f"qsmk + {confounders}"}
     fit = jc.SNMM(**models).fit(jc.Panel(frame, **roles))
-    assert_matches(fit, ["psi[Intercept]"], reference["nhefs_14_snmm1_ipcw"])
-    found, wald = fit.confidence_set(), reference["nhefs_14_test_inversion"]
-    np.testing.assert_allclose(found.roots, [wald["psi"]], rtol=1e-6)
-    np.testing.assert_allclose(found.intervals, [wald["ci"]], atol=0.1)  # theirs fixes the weights
+    assert_matches(fit, ["psi[Intercept]"], {"estimate": [3.445899], "se": [0.4687846]})
+    found, theirs = fit.confidence_set(), [[2.541061, 4.405868]]
+    np.testing.assert_allclose(found.roots, [3.445899], rtol=1e-6)
+    np.testing.assert_allclose(found.intervals, theirs, atol=0.1)  # theirs fixes the weights
     fit = jc.SNMM(blip="1 + smokeintensity", **models).fit(jc.Panel(frame, **roles))
     labels = ["psi[Intercept]", "psi[smokeintensity]"]
-    assert_matches(fit, labels, reference["nhefs_14_snmm2_ipcw"])
+    assert_matches(fit, labels, {"estimate": [2.85947, 0.03004128], "se": [0.9338454, 0.04569498]})
 
 
-def test_two_stages(reference):
-    frame = reference.frame("dtrreg_twostagecont")
+def test_two_stages():
+    """Stacked equations in delicatessen 4.3."""
+    frame = seeded.two_stages()
     data = jc.Panel.from_wide(frame, varying=["X", "A"], outcome="Y", treatment="A")
     fit = jc.SNMM(
         blip="0 + C(time) + C(time):X",
@@ -49,7 +52,11 @@ def test_two_stages(reference):
         outcome="C(time) * X",
     ).fit(data)
     labels = [f"psi[C(time)[{stage}]{term}]" for stage in (1, 2) for term in ("", ":X")]
-    assert_matches(fit, labels, reference["dtrreg_snmm_stacked"])
+    peer = {
+        "estimate": [0.858302828, 1.9984391, 1.05475818, 1.81286994],
+        "se": [0.12235994, 0.092725269, 0.188277476, 0.1810329],
+    }
+    assert_matches(fit, labels, peer)
     assert "Risk set: all" in str(fit)
 
 

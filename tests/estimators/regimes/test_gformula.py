@@ -12,6 +12,7 @@ import jaxcausal as jc
 from jaxcausal.engine.devices import Devices
 from jaxcausal.estimators.regimes.gformula import batches
 from jaxcausal.estimators.regimes.gformula.regressions import LAW_PARAMETERS
+from tests import datasets
 from tests.assertions import (
     assert_biased,
     assert_matches,
@@ -99,26 +100,23 @@ class TestTruth:
 
 
 class TestIndependentComputations:
-    def test_nhefs(self, reference):
-        covariates = (
-            "sex + race + age + I(age**2) + C(education) + smokeintensity + I(smokeintensity**2)"
-            " + smokeyrs + I(smokeyrs**2) + C(exercise) + C(active) + wt71 + I(wt71**2)"
-        )
-        data = jc.Panel(reference.frame("nhefs"), outcome="wt82_71", treatment="qsmk")
-        outcome = f"qsmk + {covariates} + qsmk:smokeintensity"
+    def test_nhefs(self):
+        """delicatessen 4.3."""
+        data = jc.Panel(datasets.nhefs(), outcome="wt82_71", treatment="qsmk")
+        outcome = f"qsmk + {datasets.NHEFS_CONFOUNDERS} + qsmk:smokeintensity"
         fitted = jc.GFormula(outcome=outcome, regime={"never": 0, "quit": 1}).fit(data)
-        labels = ["difference", "mean[quit]", "mean[never]"]
-        assert_matches(fitted, labels, reference["nhefs_13_gformula"])
+        peer = {"estimate": [3.518574, 5.178841, 1.660267], "se": [0.4778817, 0.4354643, 0.2191841]}
+        assert_matches(fitted, ["difference", "mean[quit]", "mean[never]"], peer)
         assert not fitted.monte_carlo_error.any()
 
-    def test_repeated_outcome_of_the_antidepressant_trial(self, reference):
-        roles = {"outcome": "CHANGE", "id": "PATIENT", "time": "VISIT", "arm": "THERAPY"}
-        data = jc.Panel(reference.frame("antidepressant"), **roles, gaps="censor")
-        model = "BASVAL + lag(CHANGE)"
-        covariates = {"CHANGE": jc.Regression(model, per_period=True)}
+    def test_repeated_outcome_of_a_trial_in_depression(self):
+        """Stacked equations in delicatessen 4.3."""
+        data = jc.Panel(datasets.beat_the_blues().dropna(), **datasets.BLUES_ROLES)
+        model = "base + lag(bdi)"
+        covariates = {"bdi": jc.Regression(model, per_period=True)}
         fitted = jc.GFormula(covariates=covariates, outcome=model).fit(data)
-        labels = ["mean[DRUG]", "mean[PLACEBO]"]
-        assert_matches(fitted, labels, reference["antidepressant_ice"])
+        peer = {"estimate": [9.77422574, 13.7884941], "se": [1.25831433, 1.87532372]}
+        assert_matches(fitted, ["mean[BtheB]", "mean[TAU]"], peer)
         table = fitted.natural_course().table
         assert ((table["observed"] - table["simulated"]).abs() < table["se"]).all()
 

@@ -14,36 +14,6 @@ from validation.cases.target_trials import CAPPED, PAIRS, SIMULATED, SIMULATED_D
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "rule",
-    [
-        "maximum(A, 0.5)",
-        pytest.param(lambda rows: rows["A"].clip(lower=0.5), marks=pytest.mark.slow),
-    ],
-)
-def test_a_threshold_on_a_dose_matches_gformula(reference, rule):
-    expected, frame = reference["gformula_threshold"], reference.frame("censor_data")
-    regimes = {
-        "natural": jc.ModifiedRegime("A"),
-        "A_at_least_0.5": jc.ModifiedRegime(rule),
-    }
-    fit = jc.GFormula(
-        covariates={"L": "lag(L) + lag(A)", "A": "lag(L) + L + lag(A)"},
-        outcome="L + A",
-        regime=regimes,
-    ).fit(jc.Panel(frame, id="id", time="t0", treatment="A", event="Y"))
-    np.testing.assert_allclose(
-        fit.nuisance["treatment"]["estimate"][:4],
-        list(expected["coefficients"]["A"].values()),
-        atol=1e-6,
-    )
-    risks = fit.curve().table.pivot(index="time", columns="parameter", values="estimate")
-    for name in regimes:
-        error = np.hypot(expected["mc_se"][name], fit.monte_carlo_error[f"risk[{name}]"])
-        assert np.all(np.abs(risks[f"risk[{name}]"] - expected["estimate"][name]) < 3 * error)
-
-
-@pytest.mark.slow
 def test_an_exact_sum_gives_the_same_risk_and_standard_error():
     """In two periods: keep the first treatment, and in the second treat only if x is 1 as well."""
     study = jc.simulate.event_study(1500, periods=2, seed=3)

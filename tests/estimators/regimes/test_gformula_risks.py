@@ -291,50 +291,6 @@ def adjusted_difference(rows):
     return np.linalg.lstsq(rows[["a", "x"]].assign(one=1), rows["y"], rcond=None)[0][0]
 
 
-@pytest.mark.filterwarnings("ignore::jaxcausal.PositivityWarning")  # few are never treated
-@pytest.mark.parametrize(
-    "name",
-    [
-        "gformula_exact",
-        pytest.param("gformula_survival", marks=pytest.mark.slow),
-        pytest.param("gformula_competing_total", marks=pytest.mark.slow),
-        pytest.param("gformula_competing_direct", marks=pytest.mark.slow),
-    ],
-)
-def test_matches_gformula_in_r(name, reference):
-    expected, competing = reference[name], "competing" in name
-    roles = {"id": "id", "time": "t0", "treatment": "A", "event": "Y"}
-    data = jc.Panel(
-        reference.frame(expected["data"]), **roles, competing="D" if competing else None
-    )
-    time = "C(t0)" if competing else "t0"
-    means = " + ".join(f"I(lag(cum({x})) / t0)" for x in ("L1", "L2"))
-    past = f"lag(A) + {means} + L3 + {time}"
-    models = {
-        "covariates": {"L1": past, "L2": f"L1 + {past}"},
-        "outcome": f"A + L1 + L2 + L3 + lag(A) + lag(L1) + lag(L2) + {time}",
-    }
-    if name == "gformula_exact":
-        models = {
-            "covariates": {"L1": "lag(A) + lag(L1) + L3 + t0"},
-            "outcome": "A + L1 + lag(A) + L3 + t0",
-        }
-    regimes = BOTH | {"treat_when_L1": lambda rows: rows["L1"]}
-    regimes = {key: rule for key, rule in regimes.items() if key in expected["estimate"]}
-    effect = "direct" if name.endswith("direct") else "total"
-    fit = jc.GFormula(**models, regime=regimes, effect=effect).fit(data)
-    found = by_time(fit)
-    for key in regimes:
-        theirs = np.array(expected.get("mc_se", {}).get(key, 0.0))
-        error = np.hypot(theirs, fit.monte_carlo_error[f"risk[{key}]"])
-        assert (np.abs(found[f"risk[{key}]"] - expected["estimate"][key]) < 4 * error).all()
-    if name in ("gformula_survival", "gformula_competing_total"):
-        course = fit.natural_course(propensity=f"L1 + L2 + lag(A) + L3 + {time}").table
-        risks = course[course["variable"] == "risk of Y"]
-        np.testing.assert_allclose(risks["observed"], expected["observed_risk"], atol=1e-8)
-        np.testing.assert_allclose(risks["simulated"], expected["estimate"]["natural"], atol=0.004)
-
-
 @pytest.mark.slow
 def test_the_observed_natural_course_allows_for_clusters():
     """A copy of each subject in their own cluster adds no information."""

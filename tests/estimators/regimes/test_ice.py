@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 from scipy.special import expit
 
 import jaxcausal as jc
+from tests import datasets
 from tests.assertions import (
     assert_biased,
     assert_matches,
@@ -30,19 +31,21 @@ def wide(frame, *names):
     return [frame.pivot(index="id", columns="time", values=name).to_numpy(float) for name in names]
 
 
-def test_matches_the_antidepressant_trial(reference):
-    roles = {"outcome": "CHANGE", "id": "PATIENT", "time": "VISIT", "arm": "THERAPY"}
-    data = jc.Panel(reference.frame("antidepressant"), **roles, gaps="censor")
-    fit = jc.ICE(outcome="BASVAL + CHANGE").fit(data)
-    assert_matches(fit, ["mean[DRUG]", "mean[PLACEBO]"], reference["antidepressant_ice"])
+def test_matches_stacked_equations_on_a_trial_in_depression():
+    """delicatessen 4.3."""
+    data = jc.Panel(datasets.beat_the_blues().dropna(), **datasets.BLUES_ROLES)
+    peer = {"estimate": [9.77422574, 13.7884941], "se": [1.25831433, 1.87532372]}
+    assert_matches(jc.ICE(outcome="base + bdi").fit(data), ["mean[BtheB]", "mean[TAU]"], peer)
 
 
-def test_one_period_is_standardisation(reference):
-    data = jc.Panel(reference.frame("nhefs"), outcome="wt82_71", treatment="qsmk")
-    formula = f"qsmk + qsmk:smokeintensity + {reference['nhefs_L']}"
+def test_one_period_is_standardisation():
+    """delicatessen 4.3."""
+    data = jc.Panel(datasets.nhefs(), outcome="wt82_71", treatment="qsmk")
+    formula = f"qsmk + qsmk:smokeintensity + {datasets.NHEFS_CONFOUNDERS}"
     fit = jc.ICE(outcome=formula, regime={"smoke": 0, "quit": 1}).fit(data)
     labels = ["difference", "mean[quit]", "mean[smoke]"]
-    assert_matches(fit, labels, reference["nhefs_13_gformula"])
+    peer = {"estimate": [3.518574, 5.178841, 1.660267], "se": [0.4778817, 0.4354643, 0.2191841]}
+    assert_matches(fit, labels, peer)
 
 
 def test_recovers_the_truth_that_per_protocol_misses(trial, compliers):

@@ -23,6 +23,7 @@ from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
 import jaxcausal as jc
 from jaxcausal.processes.learners.metadata import weight_keyword
 from jaxcausal.processes.learners.super_learner import ridge_logistic
+from tests import datasets
 from tests.assertions import assert_biased, assert_recovers, assert_same
 from tests.estimators.common.fits import fitted
 from tests.estimators.examples import EXAMPLES
@@ -42,12 +43,16 @@ SIMPLE = jc.TMLE(regime=1, **MODELS)
 slow = pytest.mark.slow
 
 
-@pytest.mark.parametrize("entry", ["aipw_nhefs_glm", "aipw_nhefs_tree"])
-def test_matches_doubleml(reference, entry):
-    frame = reference.frame("nhefs").merge(reference.frame("nhefs_folds")).dropna(subset="wt82_71")
-    features, regressor = reference["nhefs_L"], LinearRegression()
+@pytest.mark.parametrize(
+    ("learner", "estimate", "se"),
+    [("glm", 3.43773939, 0.515369283), ("tree", 3.68673827, 0.622974637)],
+)
+def test_matches_doubleml(learner, estimate, se):
+    """DoubleML 0.11.4, with the same folds and learners."""
+    frame = datasets.nhefs().eval("fold = seqn % 5").dropna(subset="wt82_71")
+    features, regressor = datasets.NHEFS_CONFOUNDERS, LinearRegression()
     classifier = make_pipeline(StandardScaler(), LOGISTIC)
-    if entry.endswith("tree"):
+    if learner == "tree":
         features = "sex + race + age + education + smokeintensity + smokeyrs + exercise + active"
         features += " + wt71"
         options = {"max_depth": 3, "min_samples_leaf": 30, "random_state": 0}
@@ -58,8 +63,8 @@ def test_matches_doubleml(reference, entry):
         outcome=jc.Learner(regressor, features),
         folds="fold",
     ).fit(jc.Panel(frame, outcome="wt82_71", treatment="qsmk"))
-    assert fit.params["difference"] == pytest.approx(reference[entry]["estimate"], abs=1e-5)
-    assert fit.sandwich().se["difference"] == pytest.approx(reference[entry]["se"], rel=1e-5)
+    assert fit.params["difference"] == pytest.approx(estimate, abs=1e-5)
+    assert fit.sandwich().se["difference"] == pytest.approx(se, rel=1e-5)
 
 
 def by_hand(targeted, weights):

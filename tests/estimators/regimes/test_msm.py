@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 from scipy.special import expit
 
 import jaxcausal as jc
+from tests import datasets
 from tests.assertions import assert_matches, assert_recovers, assert_same, stacked_sandwich
 
 pytestmark = pytest.mark.slow
@@ -27,22 +28,33 @@ def fit(study):
     return jc.MSM(**MODELS).fit(study.data())
 
 
-@pytest.mark.parametrize("entry", ["", "_ipcw", "_death", "_continuous"])
-def test_matches_nhefs(reference, entry):
-    frame, confounders = reference.frame("nhefs"), reference["nhefs_L"]
+NHEFS = {  # of delicatessen 4.3
+    "completers": {"estimate": [1.779978, 3.440535], "se": [0.2181058, 0.4870726]},
+    "ipcw": {"estimate": [1.66199, 3.496493], "se": [0.2224948, 0.4854802]},
+    "death": {"estimate": [-1.490451, 0.03011981], "se": [0.074679, 0.1360338]},
+    "continuous": {
+        "estimate": [2.004525, -0.1089889, 0.002694941],
+        "se": [0.2869286, 0.02946332, 0.002261259],
+    },
+}
+
+
+@pytest.mark.parametrize("entry", NHEFS)
+def test_matches_nhefs(entry):
+    frame, confounders = datasets.nhefs(), datasets.NHEFS_CONFOUNDERS
     roles, options = {"outcome": "wt82_71", "treatment": "qsmk"}, {"structural": "qsmk"}
-    if entry == "_ipcw":
+    if entry == "ipcw":
         options["censoring"] = f"qsmk + {confounders}"
     else:
         frame = frame.dropna(subset="wt82_71")
-    if entry == "_death":
+    if entry == "death":
         roles["outcome"], options["link"] = "death", "logit"
-    if entry == "_continuous":
+    if entry == "continuous":
         frame = frame[frame["smokeintensity"] <= 25]
         roles["treatment"] = dose = "smkintensity82_71"
         options["structural"] = f"{dose} + I({dose}**2)"
     fit = jc.MSM(propensity=confounders, **options).fit(jc.Panel(frame, **roles))
-    assert_matches(fit, fit.params.index, reference[f"nhefs_12_ipw_msm{entry}"])
+    assert_matches(fit, fit.params.index, NHEFS[entry])
 
 
 def test_recovers_the_truth_that_regression_misses(study, fit):

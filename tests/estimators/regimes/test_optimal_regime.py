@@ -8,7 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxcausal as jc
-from tests.assertions import assert_recovers, assert_same
+from tests import seeded
+from tests.assertions import assert_matches, assert_recovers, assert_same
 
 STUDY = jc.simulate.decision_study(400)  # that of the common checks, so they share a program
 MODEL = jc.OptimalRegime(blip="1 + x", propensity="x")
@@ -20,25 +21,21 @@ def fit():
     return MODEL.fit(STUDY.data())
 
 
-def test_matches_dtrreg(reference):
-    varying = {"X": ["X1", "X2"], "A": ["A1", "A2"]}
-    wide, expected = reference.frame("dtrreg_twostagecont"), reference["dtr_twostage_gest"]
-    data = jc.Panel.from_wide(wide, varying=varying, outcome="Y", treatment="A", times=[1, 2])
+def test_matches_stacked_equations():
+    """delicatessen 4.3, on the equations that give the estimates of DTRreg 2.4."""
+    data = jc.Panel.from_wide(seeded.two_stages(), varying=["X", "A"], outcome="Y", treatment="A")
     outcome = ["X", "X + lag(X) * lag(A)"]
     fit = jc.OptimalRegime(blip="1 + X", propensity="X", outcome=outcome, better="higher").fit(data)
     labels = ["mean", "psi[1, Intercept]", "psi[1, X]", "psi[2, Intercept]", "psi[2, X]"]
-    stacked = expected["own_stacked_sandwich"]
-    assert list(fit.params.index) == labels
-    np.testing.assert_allclose(
-        fit.params, [expected["value"], *np.ravel(expected["estimate"])], 1e-6
-    )
-    np.testing.assert_allclose(
-        fit.sandwich().se, [stacked["value_se"], *np.ravel(stacked["se"])], 1e-4
-    )
+    peer = {
+        "estimate": [3.11448153, 1.83835898, 2.04272292, 1.03278168, 1.94843636],
+        "se": [0.180228236, 0.189692557, 0.186210175, 0.084111062, 0.0780066941],
+    }
+    assert_matches(fit, labels, peer)
     shares = fit.recommend(data).groupby("time")["recommended"].mean()
-    np.testing.assert_allclose(shares, expected["share_recommended_treatment"])
-    assert "At time 1, give A = 1 if X > -0.7134, and otherwise A = 0." in str(fit.regime)
-    assert "at time 2, 91% get the treatment" in " ".join(str(fit).split())
+    np.testing.assert_allclose(shares, [0.805, 0.758333333])
+    assert "At time 1, give A = 1 if X > -0.9, and otherwise A = 0." in str(fit.regime)
+    assert "at time 2, 76% get the treatment" in " ".join(str(fit).split())
 
 
 @slow

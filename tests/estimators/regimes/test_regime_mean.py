@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxcausal as jc
+from tests import datasets
 from tests.assertions import (
     assert_biased,
     assert_covers,
@@ -55,14 +56,16 @@ def murphy(h):
     )
 
 
-def test_matches_augmented_weighting_on_nhefs(reference):
-    frame, confounders = reference.frame("nhefs").dropna(subset="wt82_71"), reference["nhefs_L"]
+def test_matches_augmented_weighting_on_nhefs():
+    """delicatessen 4.3."""
+    frame, confounders = datasets.nhefs().dropna(subset="wt82_71"), datasets.NHEFS_CONFOUNDERS
     fit = jc.DoublyRobust(
         regime={"smoke": 0, "quit": 1},
         propensity=confounders,
         outcome=f"qsmk + qsmk:smokeintensity + {confounders}",
     ).fit(jc.Panel(frame, outcome="wt82_71", treatment="qsmk"))
-    assert_matches(fit, ["difference", "mean[quit]", "mean[smoke]"], reference["nhefs_aipw"])
+    peer = {"estimate": [3.457284, 5.22452, 1.767236], "se": [0.4840171, 0.4420874, 0.2188623]}
+    assert_matches(fit, ["difference", "mean[quit]", "mean[smoke]"], peer)
 
 
 @pytest.mark.parametrize("propensity_right", [True, False])

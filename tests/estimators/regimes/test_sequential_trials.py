@@ -1,4 +1,4 @@
-"""Sequential trials: against R, against the expansion written out, and against a known truth."""
+"""Sequential trials: against other software, the expansion written out, and a known truth."""
 
 import dataclasses
 
@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from scipy.special import expit
 
 import jaxcausal as jc
+from tests import seeded
 from tests.unsolved import setups
 
 ELIGIBLE = "(diagnosed == 1) & (lag(cum(a)) == 0)"
@@ -32,56 +33,52 @@ def cautions(frame=SMALL.frame, **changes):
     return " ".join(map(str, setup.account.warnings))
 
 
-# R's TrialEmulation
+# Other software
 
-WEIGHT_TERMS = "lag(treatment) * (x1 + x2 + x3 + x4 + age_s)"
-PEER = {
-    "sequential_itt": {
-        "outcome": "treatment + followup + I(followup**2) + x2",
-        "censoring": "lag(treatment) * (x2 + x1)",
-        "censoring_numerator": "x2",
-        "horizon": 10,
-    },
-    "sequential_pp": {
-        "estimand": "per_protocol",
-        "outcome": "treatment + period + followup + I(followup**2) + x1 + x2 + x3 + x4 + age_s",
-        "propensity": WEIGHT_TERMS,
-        "numerator": "lag(treatment) * (x3 + x4)",
-        "censoring": WEIGHT_TERMS,
-        "censoring_numerator": "lag(treatment) * (x3 + x4)",
-        "among": "period == 0",
-    },
+
+PYSEQTARGET = {  # the risks of release 0.14.3, whose weights were divided by each trial's first
+    "intention_to_treat": [
+        [0.13049841, 0.23052491, 0.30850479, 0.37020203, 0.41964979],
+        [0.079594326, 0.15237168, 0.21896114, 0.27992929, 0.33578686],
+    ],
+    "per_protocol": [
+        [0.1348285, 0.25121468, 0.35174472, 0.43862962, 0.51376178],
+        [0.078289793, 0.14297025, 0.19688469, 0.24218175, 0.28050726],
+    ],
 }
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("estimand", PYSEQTARGET)
+def test_matches_pyseqtarget(estimand):
+    model = jc.SequentialTrials(eligible="eligible", outcome="a * followup + time + x + z")
+    if estimand == "per_protocol":
+        past = "(lag(a) + I(time == 0))"  # the peer leaves the first period out of its models
+        weights = {"propensity": f"{past} * (x + z)", "numerator": f"{past} * z"}
+        model = dataclasses.replace(model, estimand=estimand, **weights)
+    table = model.fit(jc.Panel(seeded.cohort(), **seeded.COHORT_ROLES)).curve().table
+    risks = table.pivot(index="parameter", columns="time", values="estimate")
+    found = risks.loc[["risk[untreated]", "risk[treated]"]]
+    np.testing.assert_allclose(found, PYSEQTARGET[estimand], atol=1e-7)
+
+
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxcausal.JaxCausalWarning")
-@pytest.mark.parametrize("curves", [False, pytest.param(True, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("entry", PEER)
-def test_matches_trial_emulation(reference, entry, curves):
-    expected, counts = reference[entry], reference[entry]["counts"]
-    roles = {"id": "id", "time": "period", "treatment": "treatment", "event": "outcome"}
-    data = jc.Panel(reference.frame(expected["data"]), **roles, delayed_entry=True)
-    estimator = jc.SequentialTrials(
-        eligible="eligible", same_row_censoring="censored", **PEER[entry]
-    )
-    fit = estimator.fit(data).sandwich()
+def test_censoring_on_the_same_row_matches_r():
+    """The glm of R 4.5.3 on the expanded trials, by the conventions of TrialEmulation."""
+    fit = jc.SequentialTrials(
+        eligible="eligible",
+        outcome="a + followup + x + z",
+        censoring="lag(a) * (x + z)",
+        censoring_numerator="z",
+        same_row_censoring="censored",
+    ).fit(jc.Panel(seeded.cohort(censored=True), **seeded.COHORT_ROLES))
     assert any("only to reproduce" in str(warning) for warning in fit.warnings)
-    beta = fit._parts[0].solution.reports["outcome"]
-    np.testing.assert_allclose(beta, expected["estimate"], atol=1e-6)
-    np.testing.assert_allclose(fit.params, [x[-1] for x in expected["risk"].values()], atol=1e-7)
-    # The peer takes the weights and the population as known.
-    np.testing.assert_allclose(fit.se, [x[-1] for x in expected["risk_se_delta"].values()], 0.1)
+    np.testing.assert_allclose(fit.params[:2], [0.419186262, 0.32445088], atol=1e-7)
     weights = fit.diagnostics().weights
-    assert fit.trials["eligible"].sum() == counts["person_trials"]
-    assert weights[["at_risk", "events"]].sum().tolist() == [counts["rows"], counts["events"]]
-    mean = np.average(weights["mean_weight"], weights=weights["at_risk"])
-    found, peer = [mean, weights["max_weight"].max()], expected["weights"]
-    np.testing.assert_allclose(found, [peer["mean"], peer["max"]], rtol=1e-6)
-    if curves:
-        table = fit.curve(times=expected["time"]).table
-        for label, risks in zip(fit.params.index, expected["risk"].values(), strict=True):
-            np.testing.assert_allclose(table[table.parameter == label].estimate, risks, atol=1e-7)
+    counts = [fit.trials["eligible"].sum(), *weights[["at_risk", "events"]].sum()]
+    assert counts == [4031, 12014, 1194]
+    assert weights["max_weight"].max() == pytest.approx(1.3021382, rel=1e-6)
 
 
 # The expansion, written out

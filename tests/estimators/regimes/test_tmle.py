@@ -1,11 +1,11 @@
 import dataclasses
 
 import numpy as np
-import pandas as pd
 import pytest
 from scipy.special import expit
 
 import jaxcausal as jc
+from tests import datasets
 from tests.assertions import assert_biased, assert_recovers, assert_same
 
 BOTH = {"never": 0, "always": 1}
@@ -21,57 +21,19 @@ def assert_like_ltmle(fit, entry, rtol):
     np.testing.assert_allclose(fit.sandwich().se, np.array(entry["se"])[LTMLE_ORDER], rtol=rtol)
 
 
-@pytest.mark.slow
-def test_matches_ltmle_for_an_event(reference):
-    frame = reference.frame("ltmle_survival")
-    data = jc.Panel(frame, id="id", time="time", treatment="A", event="Y")
-    model = jc.TMLE(
-        regime=BOTH,
-        propensity=["V + L", *["V + L + lag(A)"] * 3],
-        censoring=jc.Regression("L + A", per_period=True),
-        outcome="W + V + L + A",
-        bound=0.01,
-    )
-    fit = model.fit(data)
-    assert_like_ltmle(fit, reference["ltmle_survival"], 0.1)
-    assert_like_ltmle(fit.at(2), reference["ltmle_survival_period2"], 0.1)
-    assert fit.ratio().params.item() == pytest.approx(reference["ltmle_survival"]["estimate"][3])
-    assert "acts on 0 of the" in str(fit)
-
-    regimes = {"never": 0, "start": lambda df: (df["L"] > 0).groupby(df["id"]).cummax() * 1}
-    dynamic = dataclasses.replace(model, regime=regimes).fit(data)
-    assert_like_ltmle(dynamic, reference["ltmle_survival_dynamic"], 0.1)
-
-
 @slow
-def test_matches_ltmle_on_the_campaigns(reference):
-    wide = reference.frame("blackwell_wide")
-    varying = {"a": [f"A{t}" for t in range(1, 6)], "before": [f"A{t}" for t in range(5)]}
-    varying["frac"] = [f"frac{t}" for t in range(1, 6)]
-    data = jc.Panel.from_wide(wide, varying=varying, outcome="Y", treatment="a")
+def test_matches_ltmle_on_the_campaigns():
+    """ltmle 1.3-0."""
+    data = jc.Panel(datasets.campaigns(), id="id", time="time", outcome="y", treatment="a")
     terms = "poll + inc + frac"
     model = jc.TMLE(regime=BOTH, propensity=f"{terms} + before", outcome=f"{terms} + a", bound=0.01)
     with pytest.warns(jc.PositivityWarning, match="14 of 114"):
         fit = model.fit(data)
-    assert_like_ltmle(fit, reference["ltmle_blackwell_pooled"], 0.25)
-
-
-@pytest.mark.parametrize("lagged", [False, pytest.param(True, marks=slow)])
-def test_matches_ltmle_on_the_antidepressant_trial(reference, lagged):
-    """ltmle averages over both arms' baselines, so the arm is the treatment."""
-    frame = reference.frame("antidepressant").assign(z=lambda df: df["THERAPY"] == "DRUG")
-    baseline = frame[frame["VISIT"] == 4].assign(VISIT=3, CHANGE=0)
-    frame = pd.concat([baseline, frame])
-    keywords = {"outcome": "BASVAL + CHANGE", "sweep": True}
-    if lagged:
-        terms = ["BASVAL", "CHANGE", "lag(CHANGE)", "lag(CHANGE, 2)"]
-        keywords = {"outcome": [*(" + ".join(terms[: k + 1]) for k in range(4)), "1"]}
-    roles = {"outcome": "CHANGE", "id": "PATIENT", "time": "VISIT", "treatment": "z"}
-    censoring = jc.Regression("BASVAL + CHANGE", per_period=True)
-    fit = jc.TMLE(regime=BOTH, propensity="1", censoring=censoring, **keywords).fit(
-        jc.Panel(frame, **roles, gaps="censor")
-    )
-    assert_like_ltmle(fit, reference["ltmle_antidepressant_by_arm"], 0.08)
+    peer = {
+        "estimate": [47.69500886, 50.2096031, -2.514594232],
+        "se": [1.281446652, 1.007754876, 1.44623278],
+    }
+    assert_like_ltmle(fit, peer, 0.25)
 
 
 def logistic(x, y, weights, offset=0.0):

@@ -3,6 +3,7 @@
 import pytest
 
 import jaxcausal as jc
+from tests import datasets
 from tests.assertions import assert_recovers
 from tests.estimators.survival.cohorts import MODELS, crossover_trial, episodes
 
@@ -75,8 +76,8 @@ def test_a_randomised_start_is_not_a_change_in_continuous_time():
 
 
 @pytest.mark.slow
-def test_wald_against_score_on_the_stanford_data(reference):
-    data = episodes(reference.frame("heart"), treatment="transplant", end="end")
+def test_wald_against_score_on_the_stanford_data():
+    data = episodes(datasets.heart(), treatment="transplant", end="end")
     fit = jc.SNFTM(propensity="age + year + surgery", censoring="1").fit(data)
     assert fit.sandwich().score_test().p_value == pytest.approx(0.11, abs=0.005)
     assert fit.sandwich().summary()["p_value"].item() < 0.01 < 0.1 < fit.summary()["p_value"].item()

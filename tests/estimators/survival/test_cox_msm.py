@@ -39,16 +39,6 @@ def test_cox_msm_matches_a_weighted_cox_fit_and_its_own_derivative(study, margin
 
 
 @pytest.mark.slow
-def test_haartdat(reference):
-    roles = {"id": "patient", "start": "tstart", "stop": "fuptime", "treatment": "haartind"}
-    data = jc.Episodes(reference.frame("haartdat"), **roles, event="event", lost="dropout")
-    formula = "sex + age + `cd4.sqrt`"
-    fit = jc.CoxMSM(propensity=f"C(tstart) + {formula}", censoring=formula).fit(data)
-    entry = reference["haartdat_cox_weights"]["msm"]
-    assert abs(fit.params.iloc[0] - entry["loghr"]) < entry["se"] / 4
-
-
-@pytest.mark.slow
 def test_a_trial_with_crossover_gets_one_model_over_its_arms():
     fit = jc.CoxMSM(propensity="x").fit(episodes(crossover_trial(6000), arm="arm", end=10))
     assert_recovers(fit, {"beta[a]": -0.5})

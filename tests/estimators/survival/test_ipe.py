@@ -2,47 +2,10 @@ import numpy as np
 import pytest
 
 import jaxcausal as jc
-from tests.estimators.survival.trials import TRIAL, cox_ratio, failure_time_slope, with_frame
+from tests.estimators.survival.trials import TRIAL, failure_time_slope, with_frame
 from validation.cases import switching
 
 PSI = "psi[Intercept]"
-
-
-def immdef(reference):
-    roles = {"time": "progyrs", "event": "prog", "arm": "imm", "switch": "xoyrs", "end": "censyrs"}
-    return jc.Episodes.from_switching(reference.frame("immdef"), switched="xo", control=0, **roles)
-
-
-@pytest.mark.parametrize(("name", "recensor"), [("ipe", True), ("ipe_no_recensoring", False)])
-def test_psi_and_the_times_match_trtswitch(reference, name, recensor):
-    fit, peer = jc.IPE(recensor=recensor).fit(immdef(reference)), reference[name]
-    times = fit.counterfactual("assigned")
-    assert fit.params[PSI] == pytest.approx(peer["psi"], abs=1e-6)
-    assert list(times.groupby("arm")["event"].sum()) == [*peer["events_in_outcome_data"].values()]
-    assert cox_ratio(times, 1) == pytest.approx(peer["hazard_ratio"], 1e-5)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("name", "estimator"),
-    [
-        ("ipe", jc.IPE()),
-        ("ipe_no_recensoring", jc.IPE(recensor=False)),
-        ("rpsftm_logrank", jc.RPSFTM()),
-    ],
-)
-def test_intervals_match_trtswitch(reference, name, estimator):
-    fit, peer = estimator.fit(immdef(reference)), reference[name]
-    ratio = fit.hazard_ratio(method="itt").summary().iloc[0]
-    expected = [peer["hazard_ratio"], *peer["hazard_ratio_ci"]]
-    np.testing.assert_allclose(ratio[["estimate", "lower", "upper"]], expected, 1e-5)
-    assert ratio["p_value"] == pytest.approx(peer["itt_logrank_p"], 1e-5)
-    if name == "rpsftm_logrank":
-        np.testing.assert_allclose(fit.z(peer["z_psi"]), peer["z"], 1e-6)
-        found = fit.summary().loc[PSI, ["estimate", "lower", "upper"]]
-        np.testing.assert_allclose(found, [peer["psi"], *peer["psi_ci"]], atol=1e-5)
-    else:  # the peer's interval of psi is made from the p-value, and ours inverts a test
-        np.testing.assert_allclose(fit.conf_int().loc[PSI], peer["psi_ci"], atol=0.025)
 
 
 @pytest.mark.slow

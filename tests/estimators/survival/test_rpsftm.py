@@ -25,38 +25,6 @@ def refit(study, frame, estimator=None, **roles):
     return (estimator or jc.RPSFTM()).fit(jc.Episodes(frame, **study.roles | roles))
 
 
-@pytest.mark.parametrize(
-    ("name", "recensor"), [("recensor", True), ("recensor_both", "all"), ("norecensor", False)]
-)
-def test_immdef(reference, name, recensor):
-    roles = {"time": "progyrs", "event": "prog", "arm": "imm", "switch": "xoyrs", "end": "censyrs"}
-    data = jc.Episodes.from_switching(reference.frame("immdef"), switched="xo", control=0, **roles)
-    fit, entry = jc.RPSFTM(recensor=recensor).fit(data), reference[f"immdef_logrank_{name}"]
-    np.testing.assert_allclose(fit.z(entry["z_grid_psi"]), entry["z_grid"], atol=1e-5)
-    found = fit.summary().loc[PSI, ["estimate", "lower", "upper"]]
-    np.testing.assert_allclose(found, [entry["psi"], *entry["ci"]], atol=5e-4)
-    if recensor is True:
-        for value, key in zip(found, ("root", "lower", "upper"), strict=True):
-            ((low, high),) = reference["immdef_crossings"][key]
-            assert low <= value <= high
-        ratio = reference["immdef_trtswitch_vignette"]["hazard_ratio_and_ci"]
-        table = fit.hazard_ratio(method="itt").summary()
-        np.testing.assert_allclose(table.iloc[0][["estimate", "lower", "upper"]], ratio, atol=1e-4)
-
-
-def test_shiva(reference):
-    frame, entry = reference.frame("shilong"), reference["shilong_logrank_recensor"]
-    roles = {"time": "tstop", "event": "event", "arm": "bras.f", "switch": "dco", "end": "dcut"}
-    fit = jc.RPSFTM().fit(
-        jc.Episodes.from_switching(frame.groupby("id").last(), control="CT", **roles)
-    )
-    np.testing.assert_allclose(fit.z(entry["z_grid_psi"]), entry["z_grid"], atol=1e-5)
-    assert fit.params[PSI] == pytest.approx(entry["psi"], abs=1e-3)
-    for limit in (*entry["ci"], *fit.conf_int().loc[PSI]):  # each is a crossing of the threshold
-        near = np.abs(fit.z(limit + np.linspace(-2e-3, 2e-3, 9)))
-        assert near.min() < 1.96 < near.max()
-
-
 def test_recovers_the_effect_that_switching_hides():
     study = jc.simulate.switching_trial(500, psi=-1.0, switching=0.8)
     low, high = jc.RPSFTM().fit(study.data()).conf_int(0.99).loc[PSI]

@@ -4,6 +4,7 @@ import pytest
 from scipy.special import expit
 
 import jaxcausal as jc
+from tests import datasets
 from tests.assertions import assert_recovers, assert_same, stacked_sandwich
 from tests.estimators.survival.cohorts import MODELS, episodes, wide
 
@@ -64,18 +65,26 @@ def test_interaction_and_its_joint_region():
     assert fit.score_test([-0.5, 0.4]).p_value > 0.001 > fit.score_test(0).p_value
 
 
-def test_nhefs(reference):
-    frame, entry = reference.frame("nhefs"), reference["nhefs_17_snaft"]
+def test_nhefs():
+    """Program 17.5 of Hernán and Robins (2020), run in R 4.2.2."""
+    frame = datasets.nhefs()
     frame = frame.assign(t0=0, t1=((frame["yrdth"] - 83) * 12 + frame["modth"]).fillna(120))
-    squares = " + ".join(f"{x} + I({x}**2)" for x in ("age", "smokeintensity", "smokeyrs", "wt71"))
-    formula = f"sex + race + C(education) + C(exercise) + C(active) + {squares}"
     data = jc.Episodes(
         frame, id="seqn", start="t0", stop="t1", treatment="qsmk", event="death", end=120
     )
-    fit = jc.SNFTM(propensity=formula, artificial_censoring="indicator").fit(data)
-    np.testing.assert_allclose(fit.estimating_function(entry["at"]), entry["U"], atol=1e-5)
-    ((low, high),) = entry["sign_change_brackets"]
-    assert low < fit.params[PSI] < high
+    model = jc.SNFTM(propensity=datasets.NHEFS_CONFOUNDERS, artificial_censoring="indicator")
+    fit = model.fit(data)
+    np.testing.assert_allclose(
+        fit.estimating_function([-0.3, -0.2, -0.1, -0.05]),
+        [16.41918, 11.46159, 3.770524, 0.3670675],
+        atol=1e-5,
+    )
+    np.testing.assert_allclose(
+        fit.estimating_function([-0.04, 0, 0.1, 0.2, 0.3]),
+        [-0.3702266, -1.906678, -3.346658, -7.707249, -12.44606],
+        atol=1e-5,
+    )
+    assert -0.0426 < fit.params[PSI] < -0.0425  # where the peer's function changes sign
     assert fit.conf_int().loc[PSI, "lower"] < 0 < fit.conf_int().loc[PSI, "upper"]
 
 

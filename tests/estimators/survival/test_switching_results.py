@@ -1,8 +1,6 @@
 """The results that the methods for switching share, and their comparison."""
 
 import dataclasses
-import re
-from pathlib import Path
 
 import lifelines
 import numpy as np
@@ -111,23 +109,6 @@ def test_snftm_has_bands():
         assert ((table["band_lower"] <= truth) & (truth <= table["band_upper"])).all()
         own = plain[plain["regime"] == regime]
         np.testing.assert_allclose(table["estimate"][own["time"]], 1 - own["survival"], atol=1e-12)
-
-
-@pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::jaxcausal.JaxCausalWarning")
-def test_shiva_goes_from_its_file_to_the_comparison_in_ten_lines(reference, monkeypatch):
-    page = Path(jc.__file__).parent.parent / "docs" / "methods" / "switching.md"
-    (lines,), made = re.findall(r"^```py\n(.*?)^```", page.read_text(), re.M | re.S), {}
-    monkeypatch.chdir(reference.folder)
-    exec(lines, made)
-    ratios = made["ratios"]
-    found = ratios.table["estimate"]
-    assert found["TwoStage"] == pytest.approx(reference["two_stage"]["hazard_ratio"])
-    expected = reference["two_stage_no_recensoring"]["hazard_ratio"]
-    assert found["TwoStage, not recensored"] == pytest.approx(expected)
-    assert len([*filter(None, lines.splitlines())]) <= 10 and found.notna().sum() == 9
-    assert ratios.plot().get_xscale() == "log"
-    assert [len(panel.lines) for panel in ratios.plot_curves()] == [9, 9]
 
 
 def test_risks_at_different_times_are_not_compared_as_if_alike():

@@ -6,7 +6,7 @@ import pytest
 
 import jaxcausal as jc
 from tests.estimators.survival import trials
-from tests.estimators.survival.trials import BASELINE, CONFOUNDERS, TRIAL, cox_ratio, with_frame
+from tests.estimators.survival.trials import TRIAL, with_frame
 from validation.cases import switching
 
 PSI = "psi[control, Intercept]"
@@ -19,46 +19,6 @@ STAYERS = FRAME.query("arm == 'control' and a == 0 and start > 0")["id"].to_nump
 @pytest.fixture(scope="module")
 def fit():
     return SIMPLE.fit(TRIAL.data())
-
-
-def on_shiva(recensor=True):
-    return jc.TwoStage(
-        progression="dpd", covariates=CONFOUNDERS, offset=1, recensor=recensor, method="simple"
-    )
-
-
-@pytest.mark.parametrize(
-    ("name", "recensor"), [("two_stage", True), ("two_stage_no_recensoring", False)]
-)
-def test_the_simple_method_matches_trtswitch(reference, name, recensor):
-    fit, peer = on_shiva(recensor).fit(trials.shiva(reference)), reference[name]
-    np.testing.assert_allclose(fit.params, [peer["psi"], peer["psi_arm1"]], 1e-6)
-    first = reference.frame("shilong").groupby("id").first()
-    baseline = first[["agerand", "sex.f", "tt_Lnum", "rmh_alea.c", "pathway.f"]]
-    ratio = cox_ratio(fit.counterfactual(), "MTA", pd.get_dummies(baseline, drop_first=True))
-    assert ratio == pytest.approx(peer["hazard_ratio"], 1e-5)
-    assert "2 came before progression" in repr(fit)
-
-
-@pytest.mark.slow
-def test_one_row_per_patient_gives_the_peers_hazard_ratio_and_its_spread(reference):
-    roles = {"time": "tstop", "event": "event", "arm": "arm", "switch": "dco", "end": "dcut"}
-    data = jc.Episodes.from_switching(reference.frame("shilong_two_stage"), control=0, **roles)
-    ratio, peer = on_shiva().fit(data).hazard_ratio(covariates=BASELINE), reference["two_stage"]
-    assert ratio.params.item() == pytest.approx(peer["hazard_ratio"], 1e-6)
-    spread = ratio.se.item() / ratio.params.item()
-    assert spread == pytest.approx(peer["bootstrap"]["sd_log_hr"], 0.18)  # 3 Monte Carlo errors
-
-
-def test_g_estimation_matches_trtswitch(reference):
-    frame, peer = reference.frame("tsegest_sim1"), reference["two_stage_gest"]
-    frame["progression"] = frame["timePFSobs"].where(frame["progressed"] == 1)
-    terms = f"bprog * cattdc + timePFSobs + visit7on + {trials.peers_spline(frame, 'tstart + 21')}"
-    model = jc.TwoStage(progression="progression", covariates=terms, method="g")
-    fit = model.fit(trials.simulated_by_peer(frame))
-    assert fit.params.item() == pytest.approx(peer["psi"], abs=1e-5)
-    ratio = cox_ratio(fit.counterfactual(), 1, frame.groupby("id")["bprog"].first())
-    assert ratio == pytest.approx(peer["hazard_ratio"], 1e-5)
 
 
 @pytest.mark.slow

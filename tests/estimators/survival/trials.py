@@ -7,29 +7,9 @@ from statsmodels.duration.hazard_regression import PHReg
 import jaxcausal as jc
 from validation.cases import switching
 
-BASELINE = "agerand + `sex.f` + tt_Lnum + `rmh_alea.c` + `pathway.f`"
-CONFOUNDERS = f"{BASELINE} + ps + ttc + tran"
-ROWS = {"id": "id", "start": "tstart", "time": "tstop", "event": "event"}
 TRIAL = switching.at_progression(
     160
 )  # the size of the common examples, so it shares their programs
-
-
-def shiva(reference):
-    roles = {"arm": "bras.f", "switch": "dco", "end": "dcut", "control": "CT"}
-    return jc.Episodes.from_switching(reference.frame("shilong"), **ROWS, **roles)
-
-
-def simulated_by_peer(frame):
-    roles = {"arm": "trtrand", "switch": "xotime", "end": "censor_time", "control": 0}
-    return jc.Episodes.from_switching(frame, **ROWS, **roles)
-
-
-def peers_spline(frame, time):
-    """A natural spline with its knots at the thirds of the times of switching."""
-    low, *knots, high = frame.groupby("id")["xotime"].first().quantile([0, 1 / 3, 2 / 3, 1])
-    bounds = f"lower_bound={low}, upper_bound={high}, extrapolation='extend'"
-    return f"cr({time}, knots={knots}, {bounds})"
 
 
 def with_frame(frame, **roles):

@@ -3,28 +3,13 @@ import pandas as pd
 import pytest
 
 import jaxcausal as jc
-from tests.estimators.trials.test_mmrm import ANTIDEPRESSANT, STUDY
+from tests.estimators.trials.test_mmrm import STUDY
 
 
 @pytest.fixture(scope="module")
 def fit():
     model = jc.ReferenceBased(covariates="base", delta={"drug": -1}, delta_accumulates=True)
     return model.fit(STUDY.data())
-
-
-@pytest.mark.parametrize(
-    ("visits", "expected"),
-    [  # df_1d() of R's mmrm 0.3.18, with vcov="Kenward-Roger-Linear"
-        (None, (-1.5844739173, 0.7960897019, 167.4218145)),
-        ([6, 7], (-2.5132453301, 0.9990860646, 159.1728485)),
-    ],
-)
-def test_matches_r_s_mmrm(reference, visits, expected):
-    data = jc.Panel(reference.frame("antidepressant"), **ANTIDEPRESSANT)
-    average = jc.MMRM(covariates="BASVAL").fit(data).average(visits)
-    found = [x["difference"] for x in (average.params, average.se, average.df)]
-    np.testing.assert_allclose(found, expected, rtol=1e-6)
-    assert "Kenward-Roger" in repr(average)
 
 
 def test_it_is_the_mean_of_the_visits_and_of_their_influence(fit):

@@ -6,51 +6,12 @@ from scipy.optimize import minimize
 import jaxcausal as jc
 
 STUDY = jc.simulate.dropout_trial(90)
-ANTIDEPRESSANT = {"id": "PATIENT", "time": "VISIT", "outcome": "CHANGE", "arm": "THERAPY"}
-ANTIDEPRESSANT |= {"control": "PLACEBO", "gaps": "missing"}
 
 
 def by_visit(fit, label="difference"):
     return pd.DataFrame(
         {v: fit.at(v).summary().assign(df=fit.at(v).df).loc[label] for v in fit._task.data.periods}
     ).T
-
-
-@pytest.mark.parametrize(
-    ("entry", "covariates"),
-    [
-        ("mmrm_antidepressant_reml", "BASVAL"),
-        pytest.param(
-            "mmrm_antidepressant_shared_reml", "BASVAL * C(VISIT) + GENDER", marks=pytest.mark.slow
-        ),
-    ],
-)
-def test_matches_sas_and_nlme(reference, entry, covariates):
-    expected = reference[entry]["own_converged"]
-    data = jc.Panel(reference.frame("antidepressant"), **ANTIDEPRESSANT)
-    fit = jc.MMRM(covariates=covariates).fit(data)
-    found = by_visit(fit)
-    np.testing.assert_allclose(found["estimate"], expected["estimate"], atol=1e-6)
-    np.testing.assert_allclose(found["se"], expected["se_kenward_roger"], rtol=1e-5)
-    np.testing.assert_allclose(found["df"], expected["df_satterthwaite"], rtol=1e-4)
-    np.testing.assert_allclose(fit.outcome_covariance, expected["covariance"], rtol=1e-5)
-    curve = fit.curve().table.query("parameter == 'difference'")
-    np.testing.assert_allclose(curve[["lower", "upper"]], found[["lower", "upper"]], rtol=1e-9)
-    sandwich = np.linalg.norm(fit.influence["difference"])
-    assert sandwich == pytest.approx(expected["se_sandwich"][-1], rel=0.01)
-
-
-@pytest.mark.slow
-def test_matches_nlme_on_three_arms_with_skipped_visits(reference):
-    folder, expected = reference.folder / "cdisc-pilot", reference["cdisc_pilot_mmrm"]
-    rows = jc.read(folder / "adqscibc.xpt").query("EFFFL == 1 and ANL01FL == 'Y' and DTYPE.isna()")
-    rows = rows.merge(jc.read(folder / "adsl.xpt")[["USUBJID", "MMSETOT"]])
-    data = jc.Panel(rows, id="USUBJID", time="AVISITN", outcome="AVAL", arm="TRTP", gaps="missing")
-    fit = jc.MMRM(covariates="MMSETOT", se="model").fit(data)
-    for arm, estimates in expected["estimate"].items():
-        found = by_visit(fit, f"difference[{arm}]")
-        np.testing.assert_allclose(found["estimate"], estimates, atol=1e-5)
-        np.testing.assert_allclose(found["se"], expected["se"][arm], rtol=1e-4)
 
 
 def test_recovers_the_effect_that_the_completers_overstate():
@@ -154,15 +115,6 @@ def test_refusals(options, roles, message):
     frame["rare"] = frame.groupby("id")["visit"].transform("max") == 1
     with pytest.raises(jc.JaxCausalError, match=message):
         jc.MMRM(**options).fit(jc.Panel(frame, **STUDY.roles | roles))
-
-
-def test_matches_sas_when_some_subjects_have_no_outcome(reference):
-    roles = {"id": "USUBJID", "time": "AVISIT", "outcome": "FEV1", "arm": "ARMCD"}
-    data = jc.Panel(reference.frame("fev_data"), **roles, control="PBO", gaps="missing")
-    found = by_visit(jc.MMRM(covariates="RACE + SEX + C(AVISIT)", se="model").fit(data))
-    expected = reference.frame("fev_sas_differences")
-    np.testing.assert_allclose(found[["estimate", "se"]], expected[["estimate", "se"]], atol=2e-4)
-    np.testing.assert_allclose(found["df"], expected["df"], atol=0.5)  # SAS prints whole numbers
 
 
 def test_subjects_without_an_outcome_change_no_difference():

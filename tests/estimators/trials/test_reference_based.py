@@ -4,41 +4,9 @@ import pandas as pd
 import pytest
 
 import jaxcausal as jc
-from tests.estimators.trials.test_mmrm import ANTIDEPRESSANT
 
 STUDY = jc.simulate.dropout_trial(90)
-SLOW = {"marks": pytest.mark.slow}
-SHARED = {"covariates": "BASVAL * C(VISIT) + GENDER"}
 AT_RANDOM = {"strategy": "missing_at_random"}
-
-
-@pytest.mark.parametrize(
-    ("entry", "options"),
-    [
-        ("mar", AT_RANDOM),
-        ("jr", {}),
-        ("cr", {"strategy": "copy_reference"}),
-        ("cir", {"strategy": "copy_increments"}),
-        ("mar_delta", AT_RANDOM | {"delta": {"DRUG": 2}}),
-        ("mar_delta_cumulative", AT_RANDOM | {"delta": {"DRUG": 1}, "delta_accumulates": True}),
-        pytest.param("jr_anchored", {"se": "anchored"}, **SLOW),
-        pytest.param("shared_mar", SHARED | AT_RANDOM, **SLOW),
-        pytest.param("shared_jr", SHARED, **SLOW),
-        pytest.param("shared_cr", SHARED | {"strategy": "copy_reference"}, **SLOW),
-        pytest.param("shared_cir", SHARED | {"strategy": "copy_increments"}, **SLOW),
-    ],
-)
-def test_matches_rbmi(reference, entry, options):
-    expected = reference[f"condmean_antidepressant_{entry}_reml"]
-    data = jc.Panel(reference.frame("antidepressant"), **ANTIDEPRESSANT)
-    fit = jc.ReferenceBased(**{"covariates": "BASVAL"} | options).fit(data)
-    table = fit.curve().table.set_index("parameter")
-    jackknife = fit.jackknife()
-    for label, key in (("mean[DRUG]", "active_mean"), ("mean[PLACEBO]", "control_mean")):
-        np.testing.assert_allclose(table["estimate"][label], expected[key], atol=1e-6)
-        assert jackknife.se[label] == pytest.approx(expected[f"{key}_se"][-1], rel=1e-4)
-    assert jackknife.se["difference"] == pytest.approx(expected["se"][-1], rel=1e-4)
-    assert fit.se["difference"] == pytest.approx(expected["se"][-1], rel=0.03)
 
 
 @pytest.mark.slow

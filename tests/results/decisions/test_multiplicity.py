@@ -8,6 +8,7 @@ from statsmodels.stats.multitest import multipletests
 
 import jaxcausal as jc
 from jaxcausal.results.decisions.largest_statistic import LargestStatistic
+from tests import datasets
 
 HIGH, LOW = "difference[high]", "difference[low]"
 
@@ -121,10 +122,10 @@ def test_what_is_refused(doses, itt, fit):
 
 
 @pytest.mark.slow
-def test_actg175_matches_multcomp(reference):
+def test_actg175_matches_multcomp():
     """multcomp 1.4.32: glht of lm, with the HC0 covariance and normal limits."""
     roles = {"outcome": "cd820 - cd80", "arm": "arms", "control": 0, "better": "higher"}
-    fit = jc.ITT().fit(jc.Panel(reference.frame("actg175"), **roles)).sandwich()
+    fit = jc.ITT().fit(jc.Panel(datasets.actg175(), **roles)).sandwich()
     table = fit.multiplicity("dunnett")
     np.testing.assert_allclose(table["p_value"], [0.5763733, 0.4820297, 0.2376655], atol=2e-5)
     np.testing.assert_allclose(table["lower"], [-27.06564, -69.04040, -13.05131], atol=2e-3)

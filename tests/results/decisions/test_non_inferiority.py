@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 import jaxcausal as jc
+from tests import datasets
 
 
 @pytest.fixture(scope="module")
@@ -142,8 +143,8 @@ def test_bounds_are_drawn_with_all_of_alpha_at_either_end(two):
 
 
 @pytest.mark.slow
-def test_actg175_shows_didanosine_alone_non_inferior_at_5_percent_and_not_at_2_5(reference):
-    frame = reference.frame("actg175").query("arms in (1, 3)")
+def test_actg175_shows_didanosine_alone_non_inferior_at_5_percent_and_not_at_2_5():
+    frame = datasets.actg175().query("arms in (1, 3)")
     data = jc.Episodes(frame, stop="days", event="cens", arm="arms", control=1, better="lower")
     ratio = jc.ITT().fit(data).hazard_ratio(se="model")
     log, se = 0.1750777196, 0.1323725569  # coxph of survival 3.8.12

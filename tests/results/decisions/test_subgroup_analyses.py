@@ -8,6 +8,7 @@ from scipy import stats
 
 import jaxcausal as jc
 from jaxcausal.formulas.restricted import restricted
+from tests import datasets
 
 NUMBERS = ["estimate", "lower", "upper"]
 
@@ -209,8 +210,8 @@ def test_the_hazard_ratios_of_colon_match_coxph(colon):
 
 
 @pytest.mark.slow
-def test_a_level_is_not_asked_again_how_its_event_is_coded(reference):
-    frame = reference.frame("actg175").query("arms in (1, 3)")
+def test_a_level_is_not_asked_again_how_its_event_is_coded():
+    frame = datasets.actg175().query("arms in (1, 3)")
     fit = jc.ITT(horizon=700).fit(jc.Episodes(frame, stop="days", event="cens", arm="arms"))
     assert fit.subgroups("gender").table["estimate"].notna().all()
 

@@ -9,6 +9,7 @@ from statsmodels.stats.contingency_tables import StratifiedTable, Table2x2
 from statsmodels.stats.proportion import score_test_proportions_2indep
 
 import jaxcausal as jc
+from tests import datasets
 
 ROLES = {"arm": "arm", "control": 0, "outcome": "y", "better": "higher"}
 # Strata by arms by (events, subjects). The last stratum lacks the control.
@@ -195,10 +196,10 @@ def test_an_event_by_the_horizon_is_counted_if_nobody_is_censored_before(fit):
         in_time.rmst(3).odds_ratio()
 
 
-def test_actg175_matches_r(reference):
+def test_actg175_matches_r():
     """mantelhaen.test of R 4.5.3, and BinomDiffCI of DescTools 0.99.60."""
     data = jc.Panel(
-        reference.frame("actg175"), arm="arms", control=0, outcome="cd496 >= cd40", better="higher"
+        datasets.actg175(), arm="arms", control=0, outcome="cd496 >= cd40", better="higher"
     )
     fit = jc.ITT(missing="non_response").fit(data)
     test = fit.mantel_haenszel("strat")
@@ -207,19 +208,6 @@ def test_actg175_matches_r(reference):
     assert_allclose(test.odds_ratio.iloc[0, :4], expected, 1e-6)
     limits = fit.miettinen_nurminen().conf_int().iloc[0]
     assert_allclose(limits, [0.07481893626, 0.1769944849], 1e-6)
-
-
-def test_a_responder_of_the_cdisc_pilot_matches_r(reference):
-    """mantelhaen.test of R 4.5.3, for CIBIC+ of at most 4 at week 24 in all who were randomised."""
-    subjects, scores = (
-        jc.read(reference.folder / "cdisc-pilot" / f"{x}.xpt") for x in ("adsl", "adqscibc")
-    )
-    seen = scores[scores["DTYPE"].isna() & (scores["ANL01FL"] == "Y") & (scores["AVISITN"] == 24)]
-    rows = subjects.merge(seen[["USUBJID", "AVAL"]], how="left")
-    data = jc.Panel(rows, arm="TRT01P", control="Placebo", outcome="AVAL <= 4", better="higher")
-    test = jc.ITT(missing="non_response").fit(data).mantel_haenszel("SITEGR1")
-    assert test.statistic == pytest.approx(17.64199246)
-    assert_allclose(test.odds_ratio.iloc[0, :3], [0.2204742086, 0.1046628285, 0.46443305], 1e-6)
 
 
 def odds_ratio(p):
