@@ -1,4 +1,4 @@
-"""The ADaM files of the CDISC pilot study, through plans and against R."""
+"""The ADaM files of the CDISC pilot study, through plans and against survival and nlme."""
 
 import warnings
 

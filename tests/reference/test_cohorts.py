@@ -1,4 +1,8 @@
-"""Treatments in cohorts, against gfoRmula, TrialEmulation, ltmle, DTRreg, ipw and ivtools."""
+"""Treatments in cohorts, against R's packages.
+
+They are gfoRmula 1.1.1, TrialEmulation 0.0.4.8, ltmle 1.3-0, DTRreg 2.4, ipw 1.2.1 and
+ivtools 2.3.0.
+"""
 
 import dataclasses
 
@@ -19,9 +23,9 @@ pytestmark = pytest.mark.slow
     "name",
     [
         "gformula_exact",
-        ("gformula_survival"),
-        ("gformula_competing_total"),
-        ("gformula_competing_direct"),
+        "gformula_survival",
+        "gformula_competing_total",
+        "gformula_competing_direct",
     ],
 )
 def test_matches_gformula_in_r(name, reference):
@@ -159,7 +163,7 @@ def test_matches_ltmle_for_an_event(reference):
     assert_like_ltmle(dynamic, reference["ltmle_survival_dynamic"], 0.1)
 
 
-@pytest.mark.parametrize("lagged", [False, (True)])
+@pytest.mark.parametrize("lagged", [False, True])
 def test_matches_ltmle_on_the_antidepressant_trial(reference, lagged):
     """ltmle averages over both arms' baselines, so the arm is the treatment."""
     frame = reference.frame("antidepressant").assign(z=lambda df: df["THERAPY"] == "DRUG")

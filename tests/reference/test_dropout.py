@@ -1,4 +1,4 @@
-"""Trials with dropout, against SAS, nlme and rbmi."""
+"""Trials with dropout, against SAS, nlme 3.1 and the method of rbmi 1.5.2."""
 
 import numpy as np
 import pytest

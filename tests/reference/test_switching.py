@@ -1,4 +1,4 @@
-"""The methods for switching, against rpsftm and trtswitch."""
+"""The methods for switching, against rpsftm 1.2.9 and trtswitch 0.2.5."""
 
 import re
 from pathlib import Path
