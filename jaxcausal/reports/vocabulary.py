@@ -127,7 +127,7 @@ class Vocabulary:
             return f"Time ({unit})"
         if self.labelling.value_labels.get(self.roles.get("time", "")):
             return "Visit"
-        return self.with_unit(self.roles["time"]) if label else capitalised(self.clock)
+        return capitalised(self.with_unit(self.roles["time"]) if label else self.clock)
 
     def time(self, time: Time | str) -> str:
         """Under that heading."""
