@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import re
 
 from jaxcausal.analysis.labels import Label
 from jaxcausal.data.panel.panel import Panel
@@ -34,8 +35,14 @@ class Estimate:
         return self.result if isinstance(self.result, Fit | Pooled) else self.origin
 
     @functools.cached_property
+    def _source(self) -> Fit:
+        """The fit that has the two sides of a ratio. For any other estimate, its own fit."""
+        fit = first_fit(self.whole)
+        return fit if fit._state.contrast_of is None else fit._state.contrast_of[0]
+
+    @functools.cached_property
     def _labels(self) -> dict[str, Label]:
-        return {str(x): x for x in (*self.origin._labels, *self.result._labels)}
+        return {str(x): x for x in (*self._source._labels, *self.result._labels)}
 
     @property
     def label(self) -> Label:
@@ -44,20 +51,32 @@ class Estimate:
     @functools.cached_property
     def sides(self) -> tuple[Label, Label] | None:
         """The arm or regime that it compares, and the one that it compares it with."""
-        if self.meaning.role != "difference" or self.label.name not in QUANTITIES:
+        if not self.meaning.compares.startswith(("is arm ", "is regime ")):
+            return None  # a user's own contrast may have any name, and run either way
+        if self.label.name not in QUANTITIES:
             return None
         difference = self.meaning
         if difference.minuend is None:
             key = str(self.label._replace(name="difference"))
-            difference = self.origin._meanings.get(key, difference)
+            difference = self._source._meanings.get(key, difference)
         if difference.minuend in self._labels and difference.subtrahend in self._labels:
             return self._labels[str(difference.minuend)], self._labels[str(difference.subtrahend)]
+        if not self.meaning.between_arms:
+            return self._regimes
         subjects = first_fit(self.origin)._analysis.subjects
         others = [x for x in subjects.arms if x != subjects.control]
         others = others if self.label.arm is None else [self.label.arm]
-        if not self.meaning.between_arms or len(others) != 1:
+        if len(others) != 1:
             return None
         return self.label._replace(arm=others[0]), self.label._replace(arm=subjects.control)
+
+    @property
+    def _regimes(self) -> tuple[Label, Label] | None:
+        """Those of a hazard ratio, whose own fit has no risks."""
+        found = re.match(r"is regime (.+) over regime (.+), the control", self.meaning.compares)
+        if found is None:
+            return None
+        return self.label._replace(regime=found[1]), self.label._replace(regime=found[2])
 
     @property
     def called(self) -> str:
@@ -74,7 +93,7 @@ class Estimate:
     @property
     def when(self) -> str:
         """As in " at week 12" or " by 3 years", and nothing if it holds for no one time."""
-        fit, words = first_fit(self.whole), self.words
+        fit, words = first_fit(self.whole) if self.sides is None else self._source, self.words
         if self.label.name in ("hazard_ratio", "rate_ratio"):
             return words.timed(self.meaning.through)
         if self.quantity not in ("mean", "risk", "count", "rmst"):
@@ -100,8 +119,4 @@ class Estimate:
         """The kind of label that it is, or that it compares."""
         if self.sides is None or self.label.name in ("hazard_ratio", "rate_ratio"):
             return self.label.name
-        fit = first_fit(self.whole)
-        while fit._state.contrast_of is not None:
-            fit = fit._state.contrast_of[0]
-        kinds = (x.name for x in fit._labels if x.name in ("rmst", "rate"))
-        return next(kinds, self.sides[0].name)
+        return self.sides[0].name

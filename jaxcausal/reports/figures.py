@@ -13,6 +13,7 @@ import pandas as pd
 from jaxcausal.columns import show
 from jaxcausal.reports import baseline, forests, observed_table
 from jaxcausal.reports.contents import Contents
+from jaxcausal.reports.decisions import SubgroupFinding
 from jaxcausal.reports.findings import Finding
 from jaxcausal.reports.flow import is_cohort
 from jaxcausal.reports.images import Images
@@ -107,7 +108,9 @@ def draw(contents: Contents, results: Results, *, with_bitmaps: bool = False) ->
                 _name_parameter(ax, curve.parameter, grid_called(contents, finding, curve))
                 keep(ax.figure, "sensitivity", finding.name, number)
             for number, found in enumerate(finding.subgroups, 1):
-                keep(found.subgroups.plot().figure, "subgroups", finding.name, number)
+                ax = found.subgroups.plot()
+                _relabel_subgroups(ax, contents, finding, found)
+                keep(ax.figure, "subgroups", finding.name, number)
             if finding.power is not None:
                 ax = finding.power.curve.plot(ax=plots.axes(size=(WIDTH, 3.4)))
                 ax.set_title("")  # the page states the decision
@@ -125,7 +128,7 @@ def _relabel(ax: Any, contents: Contents) -> None:
     headings = [x for x in ax.texts if x.get_horizontalalignment() == "right"]
     for text in (*legend, *headings, ax.title):
         text.set_text(names.get(text.get_text(), text.get_text()))
-    if ax.get_xlabel() == plots.plain(words.clock):
+    if ax.get_xlabel() in (plots.plain(words.clock), "time" if words.is_continuous else None):
         ax.set_xlabel(plots.plain(words.time_heading))
     quantities = {
         "mean": f"Mean of {words.with_unit(words.roles.get('outcome', 'the outcome'))}",
@@ -135,6 +138,22 @@ def _relabel(ax: Any, contents: Contents) -> None:
     }
     if ax.get_ylabel() in quantities:
         ax.set_ylabel(plots.plain(textwrap.fill(quantities[ax.get_ylabel()], 45)))
+
+
+def _relabel_subgroups(
+    ax: Any, contents: Contents, finding: Finding, found: SubgroupFinding
+) -> None:
+    words, table = contents.words, found.subgroups.table
+    names = {plots.plain(x): plots.plain(words.in_terms(x)) for x in table["subgroup"]}
+    for name in (x for x in table["parameter"] if finding.result(x) is not None):
+        names[plots.plain(name)] = plots.plain(contents.estimate(finding, name).called)
+    for text in () if ax.get_legend() is None else ax.get_legend().get_texts():
+        text.set_text(names.get(text.get_text(), text.get_text()))
+    ticks, subgroup = [], None
+    for text in (x.get_text() for x in ax.get_yticklabels()):
+        subgroup = text if text in names else subgroup
+        ticks.append(names.get(text) or plots.plain(words.level(subgroup, text)))
+    ax.set_yticks(ax.get_yticks(), ticks)
 
 
 def _name_parameter(ax: Any, label: str, called: str) -> None:
@@ -179,7 +198,7 @@ def _adherence(table: pd.DataFrame, words: Vocabulary) -> Any:
         title = "Never treated (%)" if is_cohort(roles) else "Never left the protocol (%)"
         panels[title] = 100 * table["on_protocol"] / table["followed"]
     if "mean_exposure" in table:
-        panels[f"Mean of {exposure}"] = table["mean_exposure"]
+        panels[f"{exposure} (mean)"] = table["mean_exposure"]
     figure, axes = plots.figure(len(panels), (WIDTH, 2.7))
     time = table["time"]
     if not pd.api.types.is_numeric_dtype(time):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
@@ -20,6 +21,7 @@ class Statement(NamedTuple):
     lead: str
     whole: str  # which begins with the `lead`
     was_varied: bool
+    unexplained: str  # the sensitivity parameter, if the lead does not put it in plain words
 
 
 class Grid(NamedTuple):
@@ -68,6 +70,7 @@ def statements_of(contents: Contents, finding: Finding) -> Iterator[Statement]:
             words.relabelled(statements.lead(found, meaning)),
             words.relabelled(statements.statement(found, meaning)),
             found.violation is not None,
+            str(found.varied) if found.violation and math.isnan(found.violation.tipping) else "",
         )
 
 

@@ -160,7 +160,7 @@ def subject(estimate: Estimate) -> str | None:
         )
     if kind == "rate":
         return f"The number of {words.events} for each unit of time at risk"
-    if fit._curves is None or kind not in ("rmst", fit._task.outcome.quantity):
+    if kind not in ("rmst", fit._task.outcome.quantity):
         return None
     return {
         "rmst": f"The mean time without {words.event}",

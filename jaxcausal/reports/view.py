@@ -90,6 +90,8 @@ class View:
             "with_outcome": f"have an outcome{at_end}",
             "completed_on_protocol": f"have an outcome and {on_protocol}",
         }
+        if len(self.subjects) > 1:  # in a trial, what counts is who left their own treatment
+            del course["ever_treated"]
         return [course, endings]
 
     def reasons(self) -> list[observed_table.ReasonGroup]:

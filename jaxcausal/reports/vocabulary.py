@@ -59,6 +59,11 @@ class Vocabulary:
     def value(self, column: str | None, value: Any) -> str:
         return self.labelling.value_labels.get(column or "", {}).get(show(value), show(value))
 
+    def level(self, subgroup: str | None, level: str) -> str:
+        """Of a column, or of a condition such as "age > 65"."""
+        text = self.value(subgroup, level)
+        return {"True": "yes", "False": "no"}.get(text, text)
+
     def labelled(self, role: str) -> str | None:
         """The label of the column in this role, if it has one."""
         return self.labelling.labels.get(self.roles.get(role, ""))
@@ -76,7 +81,8 @@ class Vocabulary:
         names = {repr(key): repr(x) for key, x in {**self.labelling.labels, **arms}.items()}
         names |= {f"in arm {arm!r}": f"in {self.the_arm(arm)}" for arm in arms}
         pattern = "|".join(map(re.escape, names))
-        return re.sub(pattern, lambda found: names[found[0]], text) if names else text
+        text = re.sub(pattern, lambda found: names[found[0]], text) if names else text
+        return re.sub(r"(?<= )-(?=\d)", "\N{MINUS SIGN}", text)
 
     # The outcome
 

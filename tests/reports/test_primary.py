@@ -138,6 +138,13 @@ def test_the_truth_stands_only_beside_its_own_estimand(fits, tmp_path):
 
 
 @pytest.mark.slow
+def test_a_users_own_ratio_is_not_taken_to_run_the_usual_way(fits, tmp_path):
+    inverse = fits["Assigned"].contrast(lambda p: {"ratio": p["mean[standard]"] / p["mean[new]"]})
+    results = jc.report(inverse, tmp_path / "report.html")
+    assert results.conclusion == "The primary analysis shows that the ratio is below 1."
+
+
+@pytest.mark.slow
 def test_g_estimation_shows_no_weights_for_its_propensities(tmp_path):
     data = jc.simulate.equivalence_trial(100, periods=2, loss=0.2).data()
     fit = jc.SNMM(propensity="x", censoring="x").fit(data)
@@ -154,4 +161,4 @@ def test_a_method_for_switching_leads_with_its_hazard_ratio(tmp_path):
     assert results.parameters == ["hazard_ratio"]
     synopsis, _, rest = text(tmp_path / "report.html").partition("Conclusion.")
     assert f"The hazard ratio is {fit.hazard_ratio().params.item():.2f}" in synopsis
-    assert "psi" not in synopsis and "times as long as" in rest
+    assert "psi[" not in synopsis and "times as long as" in rest

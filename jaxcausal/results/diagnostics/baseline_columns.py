@@ -32,6 +32,9 @@ OF_ENTRY = re.compile(
     r"|base|base(line)?[_ ].+|baseline.*|bl_.+|.+[_ ](bl|base|baseline)|(?-i:[A-Z]{2,}BL))",
     re.IGNORECASE,
 )
+OF_GROUPS = re.compile(
+    r"age_?(gr|cat)|sex|gender|race|ethnic|site|cent|country|region|ecog|stage|strat", re.IGNORECASE
+)
 SAYS_ENTRY = re.compile(
     r"^baseline|at (baseline|randomi[sz]ation|entry|screening)\b", re.IGNORECASE
 )
@@ -91,7 +94,14 @@ def usual_columns(task: Task[Result], study: Followed, *, is_weighted: bool) -> 
         first_rows = study.rows.position == 0
         repeated = (name for name in others if name not in constant)
         added = [x for x in repeated if _varies_among(study.rows.series(x)[first_rows])]
-    return found | {name: False for name in added if name not in found}
+    return found | {x: _is_coded(study, x) for x in added if x not in found}
+
+
+def _is_coded(study: Followed, name: str) -> bool:
+    """Whether its numbers stand for a few groups, and are not a quantity."""
+    values = study.rows.series(name).dropna()
+    is_flag = values.isin((0, 1)).all()
+    return bool(OF_GROUPS.match(name)) and values.nunique() <= USUAL_LEVELS and not is_flag
 
 
 def _is_of_entry(name: str, label: str) -> bool:

@@ -50,7 +50,8 @@ def curves(
     for i, margin in enumerate([] if rule is None else _limits(rule)):
         ax.axhline(margin, color=ORANGE, linestyle="--", linewidth=1, label=None if i else "margin")
     if ax.get_legend_handles_labels()[0]:
-        ax.legend(frameon=False, fontsize=8)
+        above = {"loc": "lower right", "bbox_to_anchor": (1, 1), "ncols": 3}  # clear of the margin
+        ax.legend(frameon=False, fontsize=8, **({} if rule is None else above))
     ax.set(xlabel=plain(along), ylabel=f"{plain(name)},\nwith {100 * level:g}% interval")
     return ax
 

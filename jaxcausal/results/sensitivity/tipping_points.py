@@ -80,12 +80,16 @@ class TippingPoints:
         unbiased = found[(found[list(others)] == pd.Series(others, dtype=float)).all(axis=1)]
         sentences = []
         if len(unbiased):
-            each = zip(unbiased["change"], unbiased[self.along], strict=True)
+            sides = unbiased.assign(side=unbiased[self.along] > self._neutral[self.along])
+            is_ragged = sides.duplicated(["side", "change"]).any()
+            first = sides.drop_duplicates(["side", "limit"]) if is_ragged else sides
+            each = zip(first["change"], first[self.along], strict=True)
             text = joined(
                 [f"{change} at {self.along} = {shown(x)}" for change, x in each], ", and "
             )
             held = joined([f"{name} = {shown(x)}" for name, x in others.items()])
             sentences.append(f"With {held}, {text}." if others else f"{text[0].upper()}{text[1:]}.")
+            sentences += ["Further out, the conclusion changes back and forth."] * int(is_ragged)
         if len(unbiased) < len(found):
             changes = []
             for change, values in found.groupby("change", sort=False)[self.along]:
