@@ -72,7 +72,8 @@ def _claims(contents: Contents, primary: Finding, rows: pd.DataFrame) -> Iterato
             yield f"There is no interval for {spoken(estimate.name)}, and so no conclusion on it."
             continue
         side = int(lower > estimate.meaning.null) - int(upper < estimate.meaning.null)
-        yield f"The primary analysis {_finding(estimate, side)}."
+        start = "The primary analysis" if estimate is tested[0] else "It"
+        yield f"{start} {_finding(estimate, side)}."
         yield from _cautions(estimate, side)
     if len(tested) > 1:
         yield f"These {len(tested)} comparisons make no allowance for multiplicity."

@@ -103,7 +103,8 @@ class Estimate:
             is_timed = isinstance(data, Panel) and "time" in words.roles and is_own
             if not is_timed or self.quantity != "mean":
                 return ""
-            return f" at {words.moment(fit._task.outcome.read_at(data))}"
+            visit = fit._task.outcome.read_at(data)
+            return "" if visit is None else f" at {words.moment(visit)}"
         if "time" not in words.roles:
             return ""
         link = {"mean": "at", "rmst": "up to"}.get(self.quantity, "by")

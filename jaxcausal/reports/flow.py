@@ -60,7 +60,9 @@ def preparation(stages: Sequence[FlowStage], data: Layout, imputed: bool = False
 def left_early(study: Cohort | Histories) -> np.ndarray | None:
     """Marks those whose follow-up is cut short. None if the data do not tell them from the rest."""
     if isinstance(study, Cohort):
-        return ~study.seen if study.reasons is None else study.censored_for(Reason.LOST).any(axis=1)
+        return (
+            ~study.seen if study.reasons is None else ~study.seen & (study.reasons == Reason.LOST)
+        )
     if study.end is not None:
         return study.lost | (~study.event & ~study.competing & (study.exit < study.end))
     if study.roles.lost is not None:

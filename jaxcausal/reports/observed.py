@@ -26,7 +26,7 @@ def table(data: Layout) -> pd.DataFrame:
 
     A measured outcome has its `n`, `mean` and `sd`, and one of 0s and 1s has `responders` too. An
     event or a count has `at_risk`, `events` and any `competing` events. In continuous time each row
-    runs from `time` to `until`, and has its `time_at_risk`.
+    runs from `time` to just before `until`, the last to `until` itself, and has its `time_at_risk`.
     """
     study = data._cohort(None)
     assert isinstance(study, Followed)
@@ -99,13 +99,14 @@ def _episodes(data: Episodes, study: Any, inside: np.ndarray) -> pd.DataFrame:
     rows = study.since_entry() if study.clock.zero else study
     cuts, own = _round_times(rows.start.min(), rows.stop.max()), inside[rows.subject]
     start, stop = rows.start[own], rows.stop[own]
-    interval = np.maximum(np.searchsorted(cuts, stop) - 1, 0)
+    interval = np.searchsorted(cuts[:-1], stop, "right") - 1
     events = {"events": rows.events_at_stop}
     if rows.roles.competing is not None:
         events["competing"] = rows.last_row_of(rows.competing) * 1.0
     found = pd.DataFrame({"time": cuts[:-1], "until": cuts[1:]})
     found["time"] = found["time"].clip(rows.start.min())
-    found["at_risk"] = [np.count_nonzero((start <= x) & (x < stop)) for x in found["time"]]
+    entered = np.where(start == rows.start.min(), -np.inf, start)  # as in the figure of a curve
+    found["at_risk"] = [np.count_nonzero((entered < x) & (x <= stop)) for x in found["time"]]
     for key, values in events.items():
         found[key] = np.bincount(interval, values[own], len(found)).astype(int)
     so_far = [(np.minimum(stop, x) - np.minimum(start, x)).sum() for x in cuts]

@@ -12,7 +12,7 @@ from jaxcausal.reports.contents import Contents
 from jaxcausal.reports.rounding import number
 from jaxcausal.reports.vocabulary import Vocabulary
 
-MOST_ROWS = 14
+MOST_ROWS, MOST_COLUMNS = 14, 9
 COUNTS = {"at_risk": "At risk", "events": "Events", "competing": "Competing"}
 STATUS = {
     "left early": "Left the study early",
@@ -49,17 +49,20 @@ def group_names(contents: Contents, table: pd.DataFrame) -> dict[str, str]:
     return {x: f"{words.label(column)} at entry: {words.value(column, x)}" for x in groups}
 
 
-def outcomes(contents: Contents, table: pd.DataFrame) -> ObservedTable:
-    """The control comes first, as it does in the table of baseline characteristics."""
+def outcomes(contents: Contents, table: pd.DataFrame) -> list[ObservedTable]:
+    """The control comes first, as it does at baseline. Many groups take several tables."""
     if contents.data is not None and contents.data._subjects.control_stated:
         control = show(contents.data._subjects.control)
         table = table.sort_values("group", key=lambda x: x != control, kind="stable")
     words, names = contents.words, list(group_names(contents, table).values())
     groups = [own.reset_index(drop=True) for _, own in table.groupby("group", sort=False)]
     step = -(-len(groups[0]) // MOST_ROWS)
+    lay_out = _events
     if "mean" in table:
-        return _measured(words, names, [own.iloc[::-step].iloc[::-1] for own in groups], step)
-    return _events(words, names, groups, step)
+        lay_out, groups = _measured, [own.iloc[::-step].iloc[::-1] for own in groups]
+    most = MOST_COLUMNS // (3 if "competing" in table else 2)
+    starts = range(0, len(groups), most)
+    return [lay_out(words, names[i : i + most], groups[i : i + most], step) for i in starts]
 
 
 def _measured(
@@ -102,7 +105,10 @@ def _events(
     totals = [("Total", ["" if key == "at_risk" else f"{own[key].sum():,}" for own, key in each])]
     if "time_at_risk" in groups[0]:
         unit = words.unit("time") and f" ({words.unit('time')})"
-        lived = [number(own["time_at_risk"].sum()) * (key == "at_risk") for own, key in each]
+        lived = [
+            number(own["time_at_risk"].sum(), own["time_at_risk"].sum() / 100) * (key == "at_risk")
+            for own, key in each
+        ]
         totals.append((f"Time at risk{unit}", lived))
     label = words.labelled("count") or words.labelled("event")
     events = f"Events ({label})" if label else "Events"

@@ -98,7 +98,7 @@ class View:
         sizes = {row["arm"]: row["subjects"] for row in self.subjects}
         return observed_table.reasons(self._contents, self.results["dropout_reasons"], sizes)
 
-    def observed(self) -> observed_table.ObservedTable:
+    def observed(self) -> list[observed_table.ObservedTable]:
         return observed_table.outcomes(self._contents, self.results["observed"])
 
     # The estimates
@@ -123,7 +123,8 @@ class View:
 
     def main_rows(self, estimator: str) -> list[Row]:
         """Those, each after the two estimates that it compares, and then the fit's own effects."""
-        finding, names = self._findings[estimator], []
+        finding = self._findings[estimator]
+        names: list[str] = []
         for row in self.headline(estimator):
             names += map(str, self.estimate(estimator, row["parameter"]).sides or ())
         names += [row["parameter"] for row in self.headline(estimator)]
@@ -142,10 +143,10 @@ class View:
     def further_rows(self, estimator: str) -> list[Row]:
         """Those of its derived results, less the headlines, which have been shown."""
         finding = self._findings[estimator]
-        shown = [finding.result(row["parameter"]) for row in self.headline(estimator)]
-        alone = {
-            x.title for x in finding.readings if x.result in shown and len(x.result._names) == 1
-        }
+        shown = {row["parameter"] for row in self.main_rows(estimator)}
+        whole = [x for x in finding.headlines if shown.issuperset(x._names)]
+        alone = {x.title for x in finding.readings if x.result in whole}
+        alone -= {x.title for x in finding.readings if x.result not in whole}
         return [x for x in self.rows("over_time", estimator=estimator) if x["result"] not in alone]
 
     def curve_of(self, parameter: str) -> str:

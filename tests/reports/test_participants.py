@@ -45,8 +45,8 @@ def test_events_and_numbers_at_risk_in_continuous_time():
     found = observed.table(jc.Episodes(TIMES, stop="t", event="died", arm="arm"))
     own = found[found["group"] == "b"]
     assert own["until"].tolist() == list(range(1, 9))
-    assert own["at_risk"].tolist() == [3, 2, 2, 1, 0, 0, 0, 0]
-    assert own["events"].tolist() == [1, 0, 1, 0, 0, 0, 0, 0]
+    assert own["at_risk"].tolist() == [3, 3, 2, 2, 1, 0, 0, 0]
+    assert own["events"].tolist() == [0, 1, 0, 1, 0, 0, 0, 0]
     assert found["time_at_risk"].sum() == TIMES["t"].sum() and found["events"].sum() == 4
 
 

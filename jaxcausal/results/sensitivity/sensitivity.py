@@ -219,7 +219,10 @@ class Sensitivity:
         shows = Directions.of(self._meanings[name], null)
         if rule is not None:
             shows = Directions(rule.verdict, rule.verdict)
-        rows = [(*x[:-1], change_at(*x[-3:], shows)) for x in search.run(self._points, found)]
+        rows = [
+            (*point, limit, threshold, change_at(limit, threshold, rises, shows))
+            for *point, limit, threshold, rises in search.run(self._points, found)
+        ]
         table = pd.DataFrame(rows, columns=[*self._columns, "limit", "threshold", "change"])
         order = [column for column in self._columns if column != along] + [along]
         return TippingPoints(

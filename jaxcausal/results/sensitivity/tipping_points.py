@@ -70,8 +70,9 @@ class TippingPoints:
                 "parameters held fixed. Search along= another."
             ]
         if found.empty:
+            what = "conclusion" if self.conclusion == "significance" else self.conclusion
             return [
-                f"No tipping point was found: the {self.conclusion} is the same at all "
+                f"No tipping point was found: the {what} is the same at all "
                 f"{self._solved} points tried, with {span}."
             ]
         distance = (found[self.along] - self._neutral[self.along]).abs()
