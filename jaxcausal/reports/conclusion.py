@@ -95,6 +95,10 @@ def _groups(estimate: Estimate) -> list[str]:
 def _finding(estimate: Estimate, side: int) -> str:
     """What an interval shows that lies below no effect (-1), holds it (0), or lies above it (1)."""
     meaning, name = estimate.meaning, spoken(estimate.name)
+    if estimate.stretches_time:
+        effect = ("lengthens", "changes", "shortens")[side + 1]
+        shows = "shows" if side else "does not show"
+        return f"{shows} that treatment {effect} the time to {estimate.words.event}"
     if not (groups := _groups(estimate)):
         if not side:
             return f"does not show that {name} differs from {meaning.null:g}"

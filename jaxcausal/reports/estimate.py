@@ -98,6 +98,8 @@ class Estimate:
             return words.timed(self.meaning.through)
         if self.quantity not in ("mean", "risk", "count", "rmst"):
             return ""
+        if averaged := re.search(r" averaged over .+(?=, with)", fit._state.about or ""):
+            return averaged[0]
         if (curves := fit._curves) is None or curves.read_at is None:
             data, is_own = fit._task.data, not (fit._state.about or fit._state.contrast_of)
             is_timed = isinstance(data, Panel) and "time" in words.roles and is_own
@@ -109,6 +111,13 @@ class Estimate:
             return ""
         link = {"mean": "at", "rmst": "up to"}.get(self.quantity, "by")
         return f" {link} {words.moment(curves.read_at, curves.time_name)}"
+
+    @property
+    def stretches_time(self) -> bool:
+        """Whether it is the one psi by which treatment changes the time to an event."""
+        task = first_fit(self.whole)._task
+        is_alone = self.whole._names == ["psi[Intercept]"] and task.keyword("modifier") is None
+        return task.outcome.cumulative and is_alone
 
     @property
     def given(self) -> str:

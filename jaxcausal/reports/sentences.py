@@ -77,7 +77,8 @@ def in_words(estimate: Estimate, row: Row, level: float) -> str:
     if math.isfinite(row["lower"] + row["upper"]):
         write = _ratio if kind in RATIOS else _time_ratio if kind == "psi" else _amount
         said = write(estimate, row, limits)
-    plain = f"The estimate of {spoken(name)} is {figure(row, 'estimate')} {limits(interval(row))}."
+    called = spoken(name) if estimate.sides is None else f"the {estimate.called},"
+    plain = f"The estimate of {called} is {figure(row, 'estimate')} {limits(interval(row))}."
     method = "" if estimate.result is estimate.whole else f" These are {estimate.result._title}."
     return (said or plain) + method
 
@@ -107,10 +108,9 @@ def _ratio(estimate: Estimate, row: Row, limits: Callable[[str], str]) -> str | 
 
 
 def _time_ratio(estimate: Estimate, row: Row, limits: Callable[[str], str]) -> str | None:
-    task = first_fit(estimate.whole)._task
-    is_alone = estimate.whole._names == ["psi[Intercept]"] and task.keyword("modifier") is None
-    if not (task.outcome.cumulative and is_alone):
+    if not estimate.stretches_time:
         return None
+    task = first_fit(estimate.whole)._task
     alike = not any(PARAMETERS[x].scales_effect for x in settings.active(task.estimator))
     low, middle, high = (math.exp(-row[key]) for key in ("upper", "estimate", "lower"))
     return (
