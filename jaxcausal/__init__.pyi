@@ -62,9 +62,9 @@ from .regimes.known import Known
 from .regimes.mixed_regime import MixedRegime
 from .regimes.modified_regime import ModifiedRegime
 from .regimes.random_regime import RandomRegime
+from .reports.latex.to_latex import to_latex
 from .reports.load_results import load_results
 from .reports.report import report
-from .reports.to_latex import to_latex
 from .results.estimates import Estimates
 from .results.fit import Fit
 from .results.pooling.pool import pool

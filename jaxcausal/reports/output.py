@@ -8,9 +8,11 @@ from pathlib import Path
 
 from jaxcausal.errors import DataWarning, warn
 from jaxcausal.files.writing import Writer, replace_file
-from jaxcausal.reports import figures, folder, page, saved, tables
+from jaxcausal.reports import folder, saved, tables
 from jaxcausal.reports.contents import Contents
-from jaxcausal.reports.images import Images
+from jaxcausal.reports.figures.draw import draw
+from jaxcausal.reports.figures.images import Images
+from jaxcausal.reports.page.render import render
 from jaxcausal.reports.saved import Results
 from jaxcausal.results.posteriors.summaries import save_posterior
 
@@ -83,8 +85,8 @@ def publish(contents: Contents, path: Path | None) -> Results:
     names = {} if alone else _posterior_files(results.posteriors)
     for name, file in names.items():
         results.estimators[name]["posterior_file"] = file
-    images = figures.draw(contents, results, with_bitmaps=alone != PAGE)
-    html = page.render(contents, results, images)
+    images = draw(contents, results, with_bitmaps=alone != PAGE)
+    html = render(contents, results, images)
     if alone:
         replace_file(path, _text(html) if alone == PAGE else _document(html, images))
         return results

@@ -11,12 +11,13 @@ import numpy as np
 import pandas as pd
 
 from jaxcausal.columns import show
-from jaxcausal.reports import baseline, forests, observed_table
+from jaxcausal.reports import baseline, observed_table
 from jaxcausal.reports.contents import Contents
 from jaxcausal.reports.decisions import SubgroupFinding
+from jaxcausal.reports.figures import forests
+from jaxcausal.reports.figures.images import Images
 from jaxcausal.reports.findings import Finding
 from jaxcausal.reports.flow import is_cohort
-from jaxcausal.reports.images import Images
 from jaxcausal.reports.robustness import grid_called
 from jaxcausal.reports.saved import Results
 from jaxcausal.reports.vocabulary import Vocabulary

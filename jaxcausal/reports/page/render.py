@@ -7,8 +7,8 @@ from typing import Any
 
 from jaxcausal.reports import rounding, sentences
 from jaxcausal.reports.contents import Contents
+from jaxcausal.reports.page.view import View
 from jaxcausal.reports.saved import Results
-from jaxcausal.reports.view import View
 from jaxcausal.reports.vocabulary import capitalised
 from jaxcausal.wording import joined
 

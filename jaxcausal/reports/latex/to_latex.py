@@ -11,7 +11,7 @@ import pandas as pd
 from jaxcausal.columns import show, show_time
 from jaxcausal.errors import SpecificationError, checked_keywords
 from jaxcausal.reports import baseline
-from jaxcausal.reports.latex_text import escaped
+from jaxcausal.reports.latex.text import escaped
 from jaxcausal.reports.rounding import chance, number, scale
 from jaxcausal.reports.saved import Results
 from jaxcausal.results.comparison.comparison import Comparison
