@@ -38,7 +38,7 @@ from jaxcausal.results.sensitivity import grids
 from jaxcausal.results.sensitivity.robustness import RobustnessOptions
 from jaxcausal.sensitivity_parameters import PARAMETERS
 
-BY_RATIOS = 'Compare their ratios, with parameter = "ratio" at the top of the plan.'
+BY_RATIOS = 'Give the margin for their ratios, with parameter = "ratio" in its table.'
 
 
 @dataclasses.dataclass(frozen=True)
@@ -89,8 +89,8 @@ def check_plan(path: str | os.PathLike[str], data: DataSource | None = None) -> 
         shown = [x.shown for x in expected]
         if plan.parameter is not None and not any(named_by(x, plan.parameter) for x in shown):
             known_parameter([name for own in shown for name in own], plan.parameter)
-        if not (plan.named and all(map(ratio_in, plan.named))):
-            require_one_unit((x for own in shown for x in own.values()), BY_RATIOS)
+        if plan.criterion is not None and not ratio_in(plan.criterion.parameter):
+            require_one_unit((x for own in shown for x in own.values()), BY_RATIOS, "a margin")
     if (criterion := plan.criterion) is not None:
         with within(f"[{criterion.table}]"):
             known = [x.judged for x in expected if x.judged is not None]

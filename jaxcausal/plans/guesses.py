@@ -21,6 +21,8 @@ EVENTS = "event status death died dead"
 OUTCOMES = "outcome y response score"
 REASONS = "dcsreas dcreascd dctreas dropoutreason withdrawalreason discontinuationreason reason"
 TREATMENTS = "treatment treated a trt exposure dose"
+ASSIGNED = "trt treat rx treatment"  # the arm, if a subject has only one of a few values
+MOST_ARMS = 6
 
 
 def named(frame: pd.DataFrame, words: str) -> str | None:
@@ -40,9 +42,23 @@ def _role(draft: Draft, key: str, name: str | None, meaning: str) -> None:
         draft.guess(key, name, f"{meaning}.")
 
 
+def arm_of(frame: pd.DataFrame) -> str | None:
+    """A treatment of 0s and 1s may be one that was received, so it is not taken for the arm."""
+    if (arm := named(frame, ARMS)) is not None or (arm := named(frame, ASSIGNED)) is None:
+        return arm
+    id, values = named(frame, IDS), frame[arm].dropna()
+    is_fixed = id is None or frame.groupby(id, observed=True)[arm].nunique().max() == 1
+    are_few = 1 < values.nunique() <= MOST_ARMS
+    return arm if is_fixed and are_few and not set(values.unique()) <= {0, 1} else None
+
+
 def arms(draft: Draft, frame: pd.DataFrame) -> None:
-    _role(draft, "arm", arm := named(frame, ARMS), "the randomised arm")
-    if arm is None or not (levels := sorted(frame[arm].dropna().unique(), key=show)):
+    if (arm := arm_of(frame)) is None:
+        why = "TO DO: in a trial, name the randomised arm. Until then, no groups are compared."
+        draft.offer("arm", why)
+        return
+    draft.guess("arm", arm, "the randomised arm.")
+    if not (levels := sorted(frame[arm].dropna().unique(), key=show)):
         return
     why = "Until then, differences are from the first, and verdicts that need it are withheld."
     draft.offer("control", f"TO DO: name the control, of {listed(levels)}. {why}")
@@ -82,13 +98,16 @@ def roles(draft: Draft, frame: pd.DataFrame, id: str | None, *, may_skip: bool) 
     outcome = named(frame, f"chg aval {OUTCOMES}")
     if event is not None and (stop or time):
         draft.guess("event", *event)
+        is_counted = start and stop and id is not None and event[0] in frame
+        if is_counted and frame.groupby(id, observed=True)[event[0]].sum().max() > 1:
+            draft.guess("recurrent", True, "some subjects have several events, and all count.")
     elif outcome is None:
         draft.offer(
             "outcome", "TO DO: name the measured outcome. For an event, give event and stop."
         )
     else:
         draft.guess("outcome", outcome, "the outcome, which is read at the last visit.")
-    treatment = named(frame, TREATMENTS)
+    treatment = named(frame.drop(columns=arm_of(frame) or []), TREATMENTS)
     _role(draft, "treatment", treatment, "the treatment received, with 0 for the reference")
     if may_skip:
         draft.guess("gaps", "missing", "a visit that was skipped has a missing outcome.")

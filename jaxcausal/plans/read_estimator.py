@@ -19,7 +19,7 @@ from jaxcausal.plans.planned_estimator import (
     PlannedSensitivity,
     PlannedTest,
 )
-from jaxcausal.reports.readings import OVER_FOLLOW_UP, Reading
+from jaxcausal.reports.readings import OVER_FOLLOW_UP, RATES_AS_RATIO, Reading
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.intervals.inference import checked_count, checked_draws, checked_level
 from jaxcausal.sensitivity_parameters import PARAMETERS
@@ -131,8 +131,9 @@ def require_methods(kind: type[Estimator], names: Iterable[str]) -> None:
     over_time = hasattr(kind._traits.result, "curve")
     for name in names:
         if name in (*readings.TIMED, *OVER_FOLLOW_UP, "curve") and not over_time:
+            advice = f" {RATES_AS_RATIO}" * (name == "rate_ratio")
             raise SpecificationError(
-                f"A fit of {kind.__name__} has no results over time, so it takes no {name}."
+                f"A fit of {kind.__name__} has no results over time, so it takes no {name}.{advice}"
             )
         if not hasattr(kind._traits.result, name):
             raise SpecificationError(

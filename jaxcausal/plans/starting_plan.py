@@ -126,7 +126,7 @@ def _propose_responders(draft: Draft) -> str:
 
 
 def _propose_itt(draft: Draft, frame: pd.DataFrame, keywords: Mapping[str, str]) -> str:
-    name = "As randomised" if named(frame, guesses.ARMS) else "All"
+    name = "As randomised" if guesses.arm_of(frame) else "All"
     draft.header(f"[estimators.{name if name.isidentifier() else toml(name)}]")
     draft.guess("estimator", "ITT", "a first analysis, which ignores the treatment received.")
     if "censoring" in keywords:

@@ -221,7 +221,7 @@ class Preparation:
         self.frame = with_subjects(self.frame, chosen, by, all_have_rows=False)
         for group in self._absent:
             group.join(chosen, by)
-        self._record(f"Join {name} by {by}", f"It has {counted(len(subjects), 'row')}.")
+        self._record(f"Join {name} by {by}", f"That file has {counted(len(subjects), 'row')}.")
         for condition in step.where:
             kept, remarks = conditions.holds(subjects, condition, "where", by, None)
             subjects = subjects[kept].reset_index(drop=True)

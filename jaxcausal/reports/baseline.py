@@ -85,19 +85,20 @@ def _as_text(name: str, table: pd.DataFrame, words: Vocabulary) -> ShownTable:
             columns.append([number(x, 0.1) for x in values])
         spans[title] = len(groups) + compares
     pairs = zip(groups[0]["covariate"], groups[0].reindex(columns=["level"])["level"], strict=True)
-    labels = [_row_label(*pair, words) for pair in pairs]
+    counted = groups[0].reindex(columns=["count"])["count"].notna()
+    labels = [_row_label(*pair, x, words) for pair, x in zip(pairs, counted, strict=True)]
     rows = list(zip(labels, map(list, zip(*columns, strict=True)), strict=True))
     return ShownTable(
         [name], words.relabelled(about), spans if len(spans) > 1 else {}, headings, rows
     )
 
 
-def _row_label(covariate: str, level: object, words: Vocabulary) -> str:
+def _row_label(covariate: str, level: object, is_share: bool, words: Vocabulary) -> str:
     """A column of 0s and 1s is counted by its 1s, which may have a label."""
     if not level or pd.isna(level):
         own = words.labelling.value_labels.get(covariate, {})
         if "1" not in own or not own.keys() <= {"0", "1"}:
-            return words.with_unit(covariate)
+            return f"{words.label(covariate)} = 1" if is_share else words.with_unit(covariate)
         level = "1"
     return f"{words.label(covariate)}: {words.value(covariate, level)}"
 

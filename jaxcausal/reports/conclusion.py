@@ -153,12 +153,13 @@ def is_shown(row: Mapping[str, Any]) -> bool:
 def _of_margin(verdict: Verdict, estimate: Estimate) -> Iterator[str]:
     row, rule, shown = verdict.row, verdict.rule, is_shown(verdict.row)
     low, high = rule.margin
-    region = f"between the margins {number(low)} and {number(high)}"
+    factor, unit = (100, " percentage points") if estimate.meaning.of_proportions else (1, "")
+    limits = interval({key: factor * row[key] for key in ("lower", "upper")} if unit else row)
+    least, most = number(factor * low), number(factor * high)
+    region = f"between the margins {least} and {most}"
     if not rule.two_sided:
         is_higher = rule.better == "higher"
-        region = (
-            f"above the margin {number(low)}" if is_higher else f"below the margin {number(high)}"
-        )
+        region = f"above the margin {least}" if is_higher else f"below the margin {most}"
     is_beyond = row["lower"] > high or row["upper"] < low
     called = estimate.called if estimate.name != estimate.called else spoken(estimate.name)
     kind, _, groups = called.partition(", ") if estimate.sides else (called, "", "")
@@ -168,10 +169,17 @@ def _of_margin(verdict: Verdict, estimate: Estimate) -> Iterator[str]:
     yield f"{capitalised(rule.verdict)} is {'' if shown else 'not '}shown."
     yield (
         f"The {100 * row['level']:g}% confidence interval for {what}{about and f' ({about})'} "
-        f"is {interval(row)}, which {'lies' if shown else 'does not lie'} wholly {region}."
+        f"is {limits}{unit}, which {'lies' if shown else 'does not lie'} wholly {region}{unit}."
     )
+    null = estimate.meaning.null if estimate.meaning.has_null else math.nan
+    is_harm = {"higher": row["upper"] < null, "lower": row["lower"] > null}.get(str(rule.better))
     if is_beyond:
         yield "The whole interval lies beyond the margin."
+    elif is_harm:
+        size = "is within the margin" if shown else "may or may not exceed the margin"
+        yield f"The whole interval is on the side of harm, whose size {size}."
+    elif not shown and rule.two_sided and (row["lower"] > null or row["upper"] < null):
+        yield "The interval shows an effect, whose size may or may not exceed the margin."
     elif not shown:
         other = "a difference" if rule.two_sided else "inferiority"
         yield f"A failure to show {rule.verdict} is not evidence of {other}."

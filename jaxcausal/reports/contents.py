@@ -18,7 +18,8 @@ from jaxcausal.reports.findings import Finding
 from jaxcausal.reports.flow import FlowStage
 from jaxcausal.reports.labelling import Labelling
 from jaxcausal.reports.vocabulary import Vocabulary
-from jaxcausal.results.comparison.comparison import labels, labels_named
+from jaxcausal.results.comparison.comparison import labels, labels_named, meanings_in
+from jaxcausal.results.comparison.units import unlike
 from jaxcausal.results.estimates import Estimates
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.meanings import no_default
@@ -56,6 +57,10 @@ class Contents:
         """By estimator, the results with this label."""
         found = {x.name: x.result(parameter) for x in self.findings}
         return {name: result for name, result in found.items() if result is not None}
+
+    def mixes_units(self, parameter: str) -> bool:
+        """Whether the results with this label differ in their units, as counts and rates do."""
+        return unlike(meanings_in(self.having(parameter), parameter).values()) is not None
 
     @property
     def primary_finding(self) -> Finding | None:

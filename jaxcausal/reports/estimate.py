@@ -85,10 +85,18 @@ class Estimate:
         if label.name not in QUANTITIES or label.term is not None:
             return self.name
         if self.sides is None:
-            return ", ".join(filter(None, [QUANTITIES[label.name], self.words.group(label)]))
+            kind = "proportion" if self._is_proportion else QUANTITIES[label.name]
+            return ", ".join(filter(None, [kind, self.words.group(label)]))
         one, other = map(self.words.group, self.sides)
         link = "minus" if label.name == "difference" else "against"
         return f"{QUANTITIES[label.name]}, {one} {link} {other}"
+
+    @property
+    def _is_proportion(self) -> bool:
+        """Whether it is the mean of an outcome of 0s and 1s, in one of the groups compared."""
+        shares = (x for x in self.whole._meanings.values() if x.of_proportions)
+        compared = any(self.name in (x.minuend, x.subtrahend) for x in shares)
+        return self.label.name == "mean" and compared
 
     @property
     def when(self) -> str:

@@ -16,6 +16,9 @@ from jaxcausal.files.labels import LABELS, VALUE_LABELS, labels_of
 
 T = TypeVar("T")
 UNIT_OF_TIME = re.compile(r"\((?:in )?((?:hour|day|week|month|year)s)\)$", re.IGNORECASE)
+UNITS_OF_TIME = re.compile(r"(hour|day|week|month|year)s?", re.IGNORECASE)
+TIME_TO = re.compile(r"time to (.+?)( \([^()]*\))?", re.IGNORECASE)
+NOT_CENSORED = re.compile(r"CNSR *== *0|1 *- *CNSR", re.IGNORECASE)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -107,6 +110,10 @@ def _of_file(data: Layout) -> Labelling:
     if parameter := _only_value(frame, "PARAM"):
         changes = {"CHG": "change from baseline in ", "PCHG": "percent change from baseline in "}
         labels |= {x: f"{words}{parameter}" for x, words in ({"AVAL": ""} | changes).items()}
+        if (event := TIME_TO.fullmatch(parameter)) and NOT_CENSORED.fullmatch(
+            roles.get("event", "")
+        ):
+            labels[roles["event"]] = event[1]
     if (unit := _only_value(frame, "AVALU")) and not parameter.endswith(f"({unit})"):
         units = dict.fromkeys(("AVAL", "CHG", "BASE"), unit)
     if roles.get("time") == "AVISITN" and "AVISIT" in frame:
@@ -118,6 +125,8 @@ def _of_file(data: Layout) -> Labelling:
             units[time] = named[1].lower()
         elif data._in_days:
             units[time] = "days"
+        elif data._in_continuous_time and (named := UNITS_OF_TIME.fullmatch(time)):
+            units[time] = f"{named[1].lower()}s"
     return Labelling({x: text for x, text in labels.items() if x in frame}, units, values)
 
 

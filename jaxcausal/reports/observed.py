@@ -97,15 +97,18 @@ def _episodes(data: Episodes, study: Any, inside: np.ndarray) -> pd.DataFrame:
     if study.roles.event is None:
         return _measured(study.outcome[:, None], inside)
     rows = study.since_entry() if study.clock.zero else study
-    cuts, own = _round_times(rows.start.min(), rows.stop.max()), inside[rows.subject]
-    start, stop = rows.start[own], rows.stop[own]
+    # Follow-up opens an instant early if someone's ends at entry. That is no interval of its own.
+    later = np.nextafter(rows.start, np.inf) + 0.0
+    starts = np.where(later == later.round(9), later, rows.start)
+    cuts, own = _round_times(starts.min(), rows.stop.max()), inside[rows.subject]
+    start, stop = starts[own], rows.stop[own]
     interval = np.searchsorted(cuts[:-1], stop, "right") - 1
     events = {"events": rows.events_at_stop}
     if rows.roles.competing is not None:
         events["competing"] = rows.last_row_of(rows.competing) * 1.0
     found = pd.DataFrame({"time": cuts[:-1], "until": cuts[1:]})
-    found["time"] = found["time"].clip(rows.start.min())
-    entered = np.where(start == rows.start.min(), -np.inf, start)  # as in the figure of a curve
+    found["time"] = found["time"].clip(starts.min())
+    entered = np.where(start == starts.min(), -np.inf, start)  # as in the figure of a curve
     found["at_risk"] = [np.count_nonzero((entered < x) & (x <= stop)) for x in found["time"]]
     for key, values in events.items():
         found[key] = np.bincount(interval, values[own], len(found)).astype(int)

@@ -17,7 +17,7 @@ COUNTS = {"at_risk": "At risk", "events": "Events", "competing": "Competing"}
 STATUS = {
     "left early": "Left the study early",
     "censored": "Censored",
-    "other": "Other subjects with an entry",
+    "other": "Did not leave early, but have an entry",
 }
 
 
@@ -105,10 +105,8 @@ def _events(
     totals = [("Total", ["" if key == "at_risk" else f"{own[key].sum():,}" for own, key in each])]
     if "time_at_risk" in groups[0]:
         unit = words.unit("time") and f" ({words.unit('time')})"
-        lived = [
-            number(own["time_at_risk"].sum(), own["time_at_risk"].sum() / 100) * (key == "at_risk")
-            for own, key in each
-        ]
+        scale = max(own["time_at_risk"].sum() for own in groups) / 100
+        lived = [number(own["time_at_risk"].sum(), scale) * (key == "at_risk") for own, key in each]
         totals.append((f"Time at risk{unit}", lived))
     label = words.labelled("count") or words.labelled("event")
     events = f"Events ({label})" if label else "Events"
@@ -127,8 +125,10 @@ def reasons(contents: Contents, table: pd.DataFrame, sizes: dict[str, int]) -> l
     def called(reason: str) -> str:
         return contents.words.value(contents.dropout_reason, reason) or "No reason recorded"
 
-    found = []
-    for status, words in STATUS.items():
+    found, headings = [], dict(STATUS)
+    if (table["status"] == "censored").any():
+        headings["other"] = "Not censored, but have an entry"
+    for status, words in headings.items():
         if len(own := table[table["status"] == status]):
             counts = own.pivot(index="reason", columns="arm", values="subjects")
             counts = counts.reindex(columns=list(sizes)).fillna(0)

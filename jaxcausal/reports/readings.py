@@ -17,6 +17,7 @@ Measure: TypeAlias = Literal[
     "ratio", "odds_ratio", "hazard_ratio", "rate_ratio", "miettinen_nurminen"
 ]
 OVER_FOLLOW_UP = ("hazard_ratio", "rate_ratio")  # the measures that a regression on time gives
+RATES_AS_RATIO = 'For the ratio of the rates that NegativeBinomial gives, ask for "ratio".'
 
 
 class Derived(NamedTuple):

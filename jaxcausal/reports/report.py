@@ -16,6 +16,8 @@ from jaxcausal.data.panel.panel import Panel
 from jaxcausal.errors import (
     ConvergenceWarning,
     DataWarning,
+    IdentificationError,
+    JaxCausalError,
     SpecificationError,
     checked_keywords,
     nearest,
@@ -30,15 +32,18 @@ from jaxcausal.reports.findings import Finding, SensitivityFinding
 from jaxcausal.reports.labelling import Labelling
 from jaxcausal.reports.output import publish
 from jaxcausal.reports.over_time import usual_curves
+from jaxcausal.reports.readings import RATES_AS_RATIO, Measure, Reading, ratio_in
 from jaxcausal.reports.saved import Results
 from jaxcausal.results.comparison import comparison
 from jaxcausal.results.comparison.comparison import (
     HAZARD_RATIO,
     Comparison,
     by_name,
+    labels_named,
     require_label,
 )
 from jaxcausal.results.comparison.units import require_one_unit
+from jaxcausal.results.estimates import Estimates
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.intervals.bootstrap import Bootstrap
 from jaxcausal.results.intervals.inference import checked_level
@@ -98,8 +103,8 @@ def report(
         value_labels: What to call the values of a column, as in `{"arm": {1: "Drug"}}`.
         dropout_reason: The column that says why a subject left, on any or all of their rows.
         parameter: The label to compare. By default every difference, the effect or the mean, and
-            for the methods for switching the hazard ratio. With three arms, "hazard_ratio" stands
-            for that of each.
+            for the methods for switching the hazard ratio. "ratio", "odds_ratio", "hazard_ratio"
+            or "rate_ratio" asks every fit for that ratio, and with three arms for that of each.
         margin, alpha, better: As in `Fit.equivalence`, for `parameter` or else the difference.
         non_inferiority: In place of `margin`, that of `Fit.non_inferiority`.
         sensitivity, robustness, posterior, bootstrap: Results of those methods, as dicts by the
@@ -128,18 +133,27 @@ def report(
         raise SpecificationError("Labels and reasons for dropout need a Panel or Episodes.")
     if parameter is None and isinstance(fits, Comparison) and fits._shows_hazard_ratios:
         parameter = HAZARD_RATIO
-    ratios = []
-    if (parameter or "").partition("[")[0] == HAZARD_RATIO:
+    ratios: Sequence[Estimates] = []
+    if (measure := ratio_in(parameter)) == HAZARD_RATIO:
         ratios = _hazard_ratios(fits, findings, level)
+    elif measure is not None:
+        ratios = _ratios(findings, measure, seed or 0)
     elif parameter is None and margin is None and non_inferiority is None:
         _lead_with_hazard_ratios(findings, primary, level)
     if parameter is not None:
-        require_label(parameter, fitted + ratios)
+        failures = [error for x in findings.values() if x.fit is not None for error in x.errors]
+        if failures and not labels_named(parameter, [*fitted, *ratios]):
+            raise IdentificationError(f"No fit gives {parameter}. {failures[0]}")
+        require_label(parameter, [*fitted, *ratios])
     criterion = _criterion(margin, non_inferiority, parameter or "difference", alpha, better)
     if criterion is not None:
-        criterion.require_among(
-            [label for fit in fitted + ratios for label in comparison.labels(fit)]
-        )
+        criterion.require_among([x for fit in (*fitted, *ratios) for x in comparison.labels(fit)])
+        if measure is None:
+            require_one_unit(
+                (meaning for fit in fitted for meaning in fit._meanings.values()),
+                "Give the margin for their ratios, with parameter='ratio'.",
+                "a margin",
+            )
         for finding in findings.values():
             if (tested := finding.result(criterion.parameter)) is not None:
                 finding.verdict = criterion.verdict(tested)
@@ -237,11 +251,27 @@ def _findings(fits: Fits) -> dict[str, Finding]:
             )
     if not findings:
         raise SpecificationError("report needs at least one fit.")
-    require_one_unit(
-        (meaning for x in findings.values() if x.fit for meaning in x.fit._meanings.values()),
-        "Report the ratio() of each, or give each a report.",
-    )
     return findings
+
+
+def _ratios(findings: Mapping[str, Finding], measure: Measure, seed: int) -> list[Estimates]:
+    """Give each finding this ratio, unless its fit is one already or has no such method."""
+    found = []
+    for finding in findings.values():
+        if not isinstance(fit := finding.fit, Fit) or labels_named(measure, [fit]):
+            continue
+        if not hasattr(fit, measure):
+            if measure == "rate_ratio" and any(label.name == "rate" for label in fit._labels):
+                raise SpecificationError(f"{finding.name} has no rate_ratio. {RATES_AS_RATIO}")
+            continue
+        try:
+            found.append(ratio := Reading(measure=measure).of(fit, seed))
+        except JaxCausalError as error:
+            finding.errors.append(f"The {measure.replace('_', ' ')} failed. {error}")
+        else:
+            finding.headlines.append(ratio)
+            finding.warnings += ratio.warnings if isinstance(ratio, Fit) else []
+    return found
 
 
 def _hazard_ratios(fits: Fits, findings: Mapping[str, Finding], level: float) -> list[Fit]:

@@ -27,7 +27,7 @@ def number(value: Any, scale: Any = None) -> str:
 def scale(row: Mapping[str, Any]) -> float:
     """By which the numbers in a row of estimates are rounded."""
     spreads = (row.get("se"), row.get("sd"), (row["upper"] - row["lower"]) / 4)
-    spread = next((x for x in spreads if x is not None and math.isfinite(x)), math.nan)
+    spread = next((x for x in spreads if x is not None and 0 < x < math.inf), math.nan)
     if ratio_in(row.get("parameter")) and row["lower"] > 0:  # a wide one keeps its lower limit
         return min(spread, 0.1, row["lower"])
     return spread

@@ -94,7 +94,7 @@ def _ratio(estimate: Estimate, row: Row, limits: Callable[[str], str]) -> str | 
         "hazard_ratio": f"The hazard ratio for {words.event}",
         "rate_ratio": f"The rate ratio for {words.events}",
         "odds_ratio": f"The odds ratio for {words.labelled('outcome') or words.event}",
-    }.get(kind)
+    }.get("rate_ratio" if estimate.quantity == "rate" else kind)
     if opening is None:
         of = subject(estimate)
         opening = "The ratio" if of is None else f"The ratio of t{of[1:]}"
@@ -159,7 +159,8 @@ def subject(estimate: Estimate) -> str | None:
             else f"The rate of {words.events}"
         )
     if kind == "rate":
-        return f"The number of {words.events} for each unit of time at risk"
+        unit = words.unit_at_risk(fit._task.keyword("exposure"))
+        return f"The number of {words.events} for each {unit} at risk"
     if kind not in ("rmst", fit._task.outcome.quantity):
         return None
     return {

@@ -11,9 +11,8 @@ from jaxcausal.analysis.labels import Label
 from jaxcausal.columns import show, show_time
 from jaxcausal.data.layout import Layout
 from jaxcausal.keywords import Time
-from jaxcausal.reports.labelling import Labelling, columns_in_roles
+from jaxcausal.reports.labelling import UNITS_OF_TIME, Labelling, columns_in_roles
 
-UNITS_OF_TIME = re.compile(r"(hour|day|week|month|year)s?", re.IGNORECASE)
 QUANTITIES = {
     "mean": "mean",
     "risk": "risk",
@@ -125,10 +124,20 @@ class Vocabulary:
 
     # The time
 
+    def unit_at_risk(self, exposure: str | None) -> str:
+        """That of a rate, as in "year". `exposure` is the column of time at risk, if any."""
+        unit = self.unit("time") if self.is_continuous else ""
+        if exposure is not None:
+            unit = self.labelling.units.get(exposure, exposure)
+        usual = UNITS_OF_TIME.fullmatch(unit)
+        return "unit of time" if usual is None else usual[1].lower()
+
     @property
     def time_heading(self) -> str:
         """For an axis or a column of times."""
         unit, label = self.unit("time"), self.labelled("time")
+        if self.is_continuous and not (unit or label):
+            return "Time"
         if unit and (self.is_continuous or not label):
             return f"Time ({unit})"
         if self.labelling.value_labels.get(self.roles.get("time", "")):
@@ -148,13 +157,14 @@ class Vocabulary:
             return f"{clock} {text}"
         if (named := self.time(text)) != text:
             return named
+        if self.is_continuous and re.fullmatch(r"[1-9]\d*\.\d{4,}", text):
+            text = show_time(round(float(text), 2))  # as days that were turned into years
         if (usual := UNITS_OF_TIME.fullmatch(unit)) is not None:
             word = usual[1].lower()
             return f"{text} {word}{'s' * (text != '1')}" if self.is_continuous else f"{word} {text}"
         if unit:
             return f"{text} {unit}"
-        label = self.labelled("time")
-        return f"{('time' if self.is_continuous else label) if label else self.clock} {text}"
+        return f"{'time' if self.is_continuous else self.labelled('time') or self.clock} {text}"
 
     def timed(self, text: str) -> str:
         """A fit's own words, such as "Risk through time 2", with each time as a `moment`."""

@@ -119,9 +119,9 @@ def test_a_restricted_mean_keeps_its_own_direction_and_units(tmp_path):
     with pytest.raises(jc.SpecificationError, match="for this parameter higher is better"):
         fit.rmst().equivalence(10, better="lower")
     with pytest.raises(jc.SpecificationError, match="different units"):
-        jc.report({"risk": fit, "mean": fit.rmst()}, tmp_path / "report.html")
+        jc.report({"risk": fit, "mean": fit.rmst()}, tmp_path / "report.html", margin=0.1)
     jc.report({"mean": fit.rmst()}, tmp_path / "report.html")
-    assert "without the event up to day 317 is" in (tmp_path / "report.html").read_text("utf-8")
+    assert "without the event up to 317 days is" in (tmp_path / "report.html").read_text("utf-8")
 
 
 @pytest.mark.slow

@@ -41,7 +41,7 @@ def test_counts_and_rates_reach_the_report(tmp_path):
 @pytest.mark.parametrize(
     ("plan", "words"),
     [
-        (DATA + BOTH, 'different units.*parameter = "ratio"'),
+        ("equivalence.margin = 1\n" + DATA + BOTH, 'different units.*parameter = "ratio"'),
         (
             DATA + "[estimators.ITT]\ncensoring = '1'\nhazard_ratio = true",
             "use rate and rate_ratio",

@@ -235,7 +235,8 @@ class Panel(Layout[Cohort]):
 
         If the row that is used has no outcome, the nearest in its window that has one supplies it.
         Without a treatment, the same goes for any covariate that is still blank. In the result,
-        `time` holds the planned time, and a new column such as `actual_day` the recorded one.
+        `time` holds the planned time, and a new column such as `actual_day` the recorded one. With
+        `gaps="missing"`, a subject who has a later visit need not have the first.
 
         Args:
             id, outcome: As in `Panel`.

@@ -78,7 +78,9 @@ def planned_visits(
     and so is any other that is left, if there is no treatment that it could have come after.
     """
     period, inside = windows = Windows.of(visits, planned, window)
-    require_first_visit(visits, planned, inside & (period == 0))
+    may_start_late = roles.get("gaps") == "missing" and not visits.subjects_without(inside).any()
+    if not may_start_late:
+        require_first_visit(visits, planned, inside & (period == 0))
     group, distance = windows.distances(visits, planned)
     nearest = _nearest(group, distance)
     kept = inside & (nearest == np.arange(len(group)))

@@ -55,10 +55,15 @@ def draw(contents: Contents, results: Results, *, with_bitmaps: bool = False) ->
         warnings.filterwarnings("ignore", "Glyph .* missing")
         warnings.filterwarnings("ignore", "constrained_layout not applied")
         adherence = results.tables.get("adherence")
-        if adherence is not None and adherence["time"].nunique() > 1:
-            keep(_adherence(adherence, words), "adherence")
         seen = results.tables.get("observed", pd.DataFrame())
-        if "mean" in seen and len(seen) > seen["group"].nunique():
+        has_visits = "mean" in seen and len(seen) > seen["group"].nunique()
+        if has_visits and not words.roles.keys() & {"treatment", "adherence"}:
+            # A row with a blank outcome then shows nothing of follow-up.
+            measured = seen.rename(columns={"group": "arm", "n": "followed"})
+            keep(_adherence(measured, words, "Subjects with an outcome"), "adherence")
+        elif adherence is not None and adherence["time"].nunique() > 1:
+            keep(_adherence(adherence, words, "Subjects followed"), "adherence")
+        if has_visits:
             keep(_observed(seen, observed_table.group_names(contents, seen), words), "observed")
         for ax, key in forests.draw(contents, results, WIDTH):
             keep(ax.figure, *key)
@@ -191,10 +196,10 @@ def _few_ticks(ax: Any, time: pd.Series) -> None:
         ax.tick_params(axis="x", labelrotation=30, labelsize=7)
 
 
-def _adherence(table: pd.DataFrame, words: Vocabulary) -> Any:
+def _adherence(table: pd.DataFrame, words: Vocabulary, counted: str) -> Any:
     roles = words.roles
     exposure = plots.plain(words.label(roles.get("treatment") or roles.get("adherence", "")))
-    panels = {"Subjects followed": table["followed"]}
+    panels = {counted: table["followed"]}
     if "on_protocol" in table:
         title = "Never treated (%)" if is_cohort(roles) else "Never left the protocol (%)"
         panels[title] = 100 * table["on_protocol"] / table["followed"]

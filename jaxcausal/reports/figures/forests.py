@@ -35,7 +35,7 @@ def draw(
             continue  # the verdict's plot has the same intervals
         table = results["estimates"][results["estimates"]["parameter"] == name]
         rows = {row["estimator"]: row for row in table.to_dict("records")}
-        if len(rows) < 2:
+        if len(rows) < 2 or contents.mixes_units(name):
             continue
         ax = _of_estimators(contents, rows, having, width, None)
         _name_axis(ax, contents, name, having, f"{100 * contents.level:g}%")

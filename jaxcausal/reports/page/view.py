@@ -122,11 +122,10 @@ class View:
         return [self.rows("estimates", estimator=estimator, parameter=x)[0] for x in names]
 
     def main_rows(self, estimator: str) -> list[Row]:
-        """Those, each after the two estimates that it compares, and then the fit's own effects."""
+        """Those, after the estimates that they compare, and then the fit's own effects."""
         finding = self._findings[estimator]
-        names: list[str] = []
-        for row in self.headline(estimator):
-            names += map(str, self.estimate(estimator, row["parameter"]).sides or ())
+        pairs = [self.estimate(estimator, x["parameter"]).sides for x in self.headline(estimator)]
+        names = [str(pair[side]) for side in (0, 1) for pair in pairs if pair is not None]
         names += [row["parameter"] for row in self.headline(estimator)]
         names += main_parameters(finding.fit._reported) if finding.fit and finding.main else []
         each = (
@@ -165,6 +164,13 @@ class View:
         """When an estimate is read and what it is conditional on, as in "by 3 years"."""
         estimate = self.estimate(row["estimator"], row["parameter"])
         return (estimate.when + estimate.given).lstrip(", ")
+
+    def measured_in(self, row: Row) -> str:
+        """What a difference is of, if that of another analysis has other units."""
+        if not self._contents.mixes_units(row["parameter"]):
+            return ""
+        topic = sentences.subject(self.estimate(row["estimator"], row["parameter"]))
+        return "" if topic is None else f"in t{topic[1:]}"
 
     def by_time(self, estimator: str) -> over_time.VisitTable | None:
         if (fit := self._findings[estimator].fit) is None:

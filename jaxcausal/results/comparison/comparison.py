@@ -52,7 +52,7 @@ def labels_named(parameter: str, fits: Iterable[Estimates]) -> list[str]:
     return list(dict.fromkeys(name for own in each for name in own))
 
 
-def require_label(parameter: str, fits: Collection[Fit]) -> list[str]:
+def require_label(parameter: str, fits: Collection[Estimates]) -> list[str]:
     if not (found := labels_named(parameter, fits)):
         available = [label for fit in fits for label in labels(fit)]
         raise SpecificationError(
@@ -356,7 +356,9 @@ class Comparison:
 
     def _known(self, parameter: str) -> list[str]:
         derived = self._is_derived(parameter)
-        return [parameter] if derived else require_label(parameter, self.fits.values())
+        if derived or not self.fits:  # with none, `errors` says why
+            return [parameter]
+        return require_label(parameter, self.fits.values())
 
     def _draw(self, ax: Axes, y: int, name: str, row: pd.Series) -> str:
         """Draw one row, and return its label."""

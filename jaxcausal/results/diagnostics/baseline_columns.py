@@ -92,7 +92,7 @@ def usual_columns(task: Task[Result], study: Followed, *, is_weighted: bool) -> 
     added = [name for name in constant if _is_of_entry(name, str(labels.get(name, "")))]
     if not (found or added):  # what is measured again and again has its baseline on the first row
         first_rows = study.rows.position == 0
-        repeated = (name for name in others if name not in constant)
+        repeated = (x for x in others if x not in constant and not _numbers_rows(study, x))
         added = [x for x in repeated if _varies_among(study.rows.series(x)[first_rows])]
     return found | {x: _is_coded(study, x) for x in added if x not in found}
 
@@ -107,6 +107,13 @@ def _is_coded(study: Followed, name: str) -> bool:
 def _is_of_entry(name: str, label: str) -> bool:
     says_so = OF_ENTRY.fullmatch(name) or SAYS_ENTRY.search(label)
     return bool(says_so) and not any(SAYS_LATER.search(x.replace("_", " ")) for x in (name, label))
+
+
+def _numbers_rows(study: Followed, name: str) -> bool:
+    """Whether it is like the row names that R writes, which measure nothing."""
+    values = study.rows.series(name)
+    is_whole = pd.api.types.is_numeric_dtype(values) and bool((values % 1 == 0).all())
+    return is_whole and values.is_unique
 
 
 def _varies_among(values: pd.Series) -> bool:

@@ -128,9 +128,10 @@ class _Denominator(NamedTuple):
                 "the weighted standard deviation of all groups together",
             )
         inside = [x for x in groups if np.count_nonzero(x.counted * x.tilt) > 1]
-        words = "the pooled standard deviation before weighting"
+        when = "" if groups[0].weights is None else " before weighting"
+        words = f"the pooled standard deviation{when}"
         if len(inside) == 1:
-            words = f"the standard deviation in the group {inside[0].name!r} before weighting"
+            words = f"the standard deviation in the group {inside[0].name!r}{when}"
         if any(np.any(x.counted & (x.tilt == 0)) for x in inside):
             words += ", among those whom the estimate is for"
         return cls([(x.rows, x.counted * x.tilt) for x in inside], words)

@@ -108,6 +108,7 @@ def _times_on_and_off(
         )
     setup.targets.labels.append(Label("psi", "Intercept"))
     given_drug = _arm_given_drug(cohort, method, assigned, spec.drug_arm)
+    setup.account.strategy = "Hypothetical: the effect had nobody switched treatment."
     setup.account.counts["switch"] = int(np.sum(np.where(given_drug, off, on) > 0))
     setup.account.assumptions += [
         "The arms were randomised, and affect survival only through the treatment received.",
