@@ -161,7 +161,7 @@ DELTA = SensitivityParameter(
         "added to each outcome that is imputed after an intercurrent event, in the outcome's own "
         "units"
     ),
-    violation=Wording(mean="after an intercurrent event the {outcome} was {}, beside that imputed"),
+    violation=Wording(mean="after an intercurrent event the {outcome} was {} than was imputed"),
 )
 EFFECT_RATIO = SensitivityParameter(
     "effect_ratio",

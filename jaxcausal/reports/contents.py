@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 from collections.abc import Collection, Mapping, Sequence
+from numbers import Real
 from typing import Any
 
 import pandas as pd
@@ -14,7 +15,7 @@ from jaxcausal.data.panel.panel import Panel
 from jaxcausal.errors import DataWarning, SpecificationError, nearest
 from jaxcausal.reports.criterion import Criterion, Verdict
 from jaxcausal.reports.estimate import Estimate
-from jaxcausal.reports.findings import Finding
+from jaxcausal.reports.findings import Finding, first_fit
 from jaxcausal.reports.flow import FlowStage
 from jaxcausal.reports.labelling import Labelling
 from jaxcausal.reports.vocabulary import Vocabulary
@@ -71,6 +72,13 @@ class Contents:
     @functools.cached_property
     def words(self) -> Vocabulary:
         return Vocabulary() if self.data is None else Vocabulary.of(self.data, self.labelling)
+
+    @property
+    def has_no_protocol(self) -> bool:
+        """Whether a treatment of 0 is only no treatment: without arms, or beside stated regimes."""
+        regimes = (first_fit(fit)._task.keyword("regime") for fit in self.fits.values())
+        is_stated = any(x is not None and not (isinstance(x, Real) and x == 0) for x in regimes)
+        return "treatment" in self.words.roles and (is_stated or "arm" not in self.words.roles)
 
     def estimate(self, finding: Finding, name: str, result: Estimates | None = None) -> Estimate:
         """Of this `result`, or else of the finding's first that has the label."""

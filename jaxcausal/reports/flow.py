@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import hashlib
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -146,11 +146,6 @@ def roles(data: Layout) -> dict[str, Any]:
     found = {key: x for key, x in data._roles.given().items() if x is not None}
     subjects = data._subjects
     return found | ({"control": show(subjects.control)} if subjects.control_stated else {})
-
-
-def is_cohort(roles: Collection[str]) -> bool:
-    """With a treatment and no arms there is no protocol to leave."""
-    return "treatment" in roles and "arm" not in roles
 
 
 def description(data: Layout) -> dict[str, Any]:

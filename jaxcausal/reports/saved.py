@@ -74,13 +74,17 @@ class Results:
         table = table[["estimator", "parameter", "estimate", "se", "lower", "upper"]]
         lines = [self.title + ("" if self.complete else " (INCOMPLETE)"), ""]
         lines.append(table.to_string(index=False, float_format=display.NUMBER, na_rep=""))
-        if (control := self.provenance.get("data", {}).get("roles", {}).get("control")) is not None:
-            lines += ["", f"The control arm is {control}."]
+        lines += ["", f"The limits are those of {100 * self.level:g}% intervals."]
+        roles = self.provenance.get("data", {}).get("roles", {})
+        if (control := roles.get("control")) is not None:
+            lines.append(f"The control arm is {control}.")
         starts = tuple(f"{name} " for name in self.parameters)
         for_each = (
             x.get("sections", {}).get(display.CONTROL, []) for x in self.estimators.values()
         )
         lines += dict.fromkeys(x for own in for_each for x in own if x.startswith(starts))
+        arms = self.labels.get("value_labels", {}).get(roles.get("arm"), {})
+        lines += [f"Arm {arm} is {label}." for arm, label in arms.items()]
         if self.primary is not None and len(self.estimators) > 1:
             lines += ["", f"The primary analysis is {self.primary}, and the rest are supportive."]
         if self.conclusion:

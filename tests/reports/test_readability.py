@@ -124,3 +124,18 @@ def test_a_first_visit_may_be_missed_if_gaps_are_missing():
     assert found[["n", "mean"]].to_numpy().tolist() == [[1, 1], [2, 3]]
     with pytest.raises(jc.DataError, match="first planned visit"):
         jc.Panel.from_visits(frame, **roles)
+
+
+def test_the_printed_results_name_their_level_and_their_arms(harmful, tmp_path):
+    named = {"arm": {"drug": "Drug 10 mg"}}
+    said = repr(jc.report(harmful, tmp_path / "report.html", value_labels=named, level=0.9))
+    assert "those of 90% intervals" in said and "Arm drug is Drug 10 mg." in said
+
+
+@pytest.mark.slow
+def test_a_stated_regime_is_not_left_by_being_treated(tmp_path):
+    data = jc.simulate.equivalence_trial(200, periods=2).data()
+    fit = jc.IPW(propensity="x", regime={"new": 1, "standard": 0}).fit(data)
+    jc.report(fit, tmp_path / "report.html")
+    page = text(tmp_path / "report.html")
+    assert "were ever treated" in page and "left the protocol" not in page

@@ -17,7 +17,6 @@ from jaxcausal.reports.decisions import SubgroupFinding
 from jaxcausal.reports.figures import forests
 from jaxcausal.reports.figures.images import Images
 from jaxcausal.reports.findings import Finding
-from jaxcausal.reports.flow import is_cohort
 from jaxcausal.reports.robustness import grid_called
 from jaxcausal.reports.saved import Results
 from jaxcausal.reports.vocabulary import Vocabulary
@@ -60,9 +59,9 @@ def draw(contents: Contents, results: Results, *, with_bitmaps: bool = False) ->
         if has_visits and not words.roles.keys() & {"treatment", "adherence"}:
             # A row with a blank outcome then shows nothing of follow-up.
             measured = seen.rename(columns={"group": "arm", "n": "followed"})
-            keep(_adherence(measured, words, "Subjects with an outcome"), "adherence")
+            keep(_adherence(measured, contents, "Subjects with an outcome"), "adherence")
         elif adherence is not None and adherence["time"].nunique() > 1:
-            keep(_adherence(adherence, words, "Subjects followed"), "adherence")
+            keep(_adherence(adherence, contents, "Subjects followed"), "adherence")
         if has_visits:
             keep(_observed(seen, observed_table.group_names(contents, seen), words), "observed")
         for ax, key in forests.draw(contents, results, WIDTH):
@@ -196,12 +195,12 @@ def _few_ticks(ax: Any, time: pd.Series) -> None:
         ax.tick_params(axis="x", labelrotation=30, labelsize=7)
 
 
-def _adherence(table: pd.DataFrame, words: Vocabulary, counted: str) -> Any:
-    roles = words.roles
+def _adherence(table: pd.DataFrame, contents: Contents, counted: str) -> Any:
+    words, roles = contents.words, contents.words.roles
     exposure = plots.plain(words.label(roles.get("treatment") or roles.get("adherence", "")))
     panels = {counted: table["followed"]}
     if "on_protocol" in table:
-        title = "Never treated (%)" if is_cohort(roles) else "Never left the protocol (%)"
+        title = "Never treated (%)" if contents.has_no_protocol else "Never left the protocol (%)"
         panels[title] = 100 * table["on_protocol"] / table["followed"]
     if "mean_exposure" in table:
         panels[f"{exposure} (mean)"] = table["mean_exposure"]

@@ -7,7 +7,7 @@ import operator
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from jaxcausal.reports import baseline, flow, observed_table, over_time, sentences, weights
+from jaxcausal.reports import baseline, observed_table, over_time, sentences, weights
 from jaxcausal.reports.conclusion import PROCEDURES
 from jaxcausal.reports.contents import Contents
 from jaxcausal.reports.estimand import ATTRIBUTES
@@ -42,7 +42,7 @@ class View:
         self.verdicts.sort(key=lambda row: row["estimator"] != self.primary)
         self.simulated = "truth" in results["estimates"]
         self.recurs = "with_events" in results.tables.get("subjects", ())
-        self.is_cohort = flow.is_cohort(self.source.get("roles", {}))
+        self.has_no_protocol = contents.has_no_protocol
         self.dropout_reason = contents.dropout_reason
         self.baseline, self.weights = baseline.shown(results), weights.extremes(results)
         self.statements = {k: list(statements_of(contents, x)) for k, x in self._findings.items()}
@@ -71,13 +71,13 @@ class View:
     def flow_stages(self) -> list[dict[str, str]]:
         """For each box of the flow chart, the words that follow each count in it."""
         words, is_measured = self.words, "outcome" in self.words.roles
-        on_protocol = "were never treated" if self.is_cohort else "never left the protocol"
+        on_protocol = "were never treated" if self.has_no_protocol else "never left the protocol"
         is_timed = is_measured and "time" in words.roles and not words.is_continuous
         last = self.rows("adherence")[-1]["time"]
         at_end = f" at {words.moment(last)}" if is_timed else ""
         lost = f"have no outcome{at_end}" if is_measured else "left follow-up early"
         course = {
-            "left_protocol": "were ever treated" if self.is_cohort else "left the protocol",
+            "left_protocol": "were ever treated" if self.has_no_protocol else "left the protocol",
             "ever_treated": "were ever treated",
             "change_treatment": "changed treatment",
             "lost": lost,
