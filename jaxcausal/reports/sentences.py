@@ -69,7 +69,7 @@ def in_words(estimate: Estimate, row: Row, level: float) -> str:
     p = f"; p\N{NO-BREAK SPACE}{equals(row['p_value'])}" if tested else ""
 
     def limits(text: str) -> str:
-        return f"({100 * level:g}% confidence interval {text}{p})"
+        return f"({100 * level:g}% interval {text}{p})"
 
     if name not in estimate.result._meanings or name in estimate.result._bounded:
         return f"For {spoken(name)}, the data give {row['remark']} {limits(interval(row))}."

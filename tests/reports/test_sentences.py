@@ -19,9 +19,8 @@ def test_a_difference_in_risks_is_given_in_percentage_points():
     said = sentence(fit, "difference")
     assert said.startswith("The risk of the event by time 2 is ")
     assert said.index(f"{new:.1f}%") < said.index("against") < said.index(f"{control:.1f}%")
-    assert (
-        f"percentage points (95% confidence interval {lower:.1f} to {upper:.1f}; p"
-        in said.replace("\u2212", "-")
+    assert f"percentage points (95% interval {lower:.1f} to {upper:.1f}; p" in said.replace(
+        "\u2212", "-"
     )
     ratio = fit.hazard_ratio()
     said = f"is {ratio.params.item():.2f} in the new arm against the control arm"
