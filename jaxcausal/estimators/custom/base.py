@@ -25,6 +25,8 @@ ROUNDING = 1e-6  # of a contribution, relative to its typical size
 
 
 class UserEstimator(Estimator[Fit]):
+    """An estimator that is defined by a function of yours and its starting values."""
+
     function: SubjectFunction
     start: Mapping[str, ArrayLike]
 
