@@ -129,7 +129,8 @@ ETA = SensitivityParameter(
     relaxes="no hidden confounding",
     meaning=(
         "how much higher the treated would have ended, had they not been treated, than the "
-        "untreated with the same past"
+        "untreated with the same past (in a study of compliance, the treated are those who are "
+        "off protocol)"
     ),
     meaning_for_event=(
         "the log of the ratio of the risk that the treated would have had anyway to that of the "
@@ -141,14 +142,10 @@ ETA = SensitivityParameter(
         "anyway to that of the untreated with the same past"
     ),
     violation=Wording(
-        mean="{outcome} would anyway have been {} in the treated than in the untreated with the "
-        "same measured past",
-        ratio="{outcome} would anyway have been {} as high in the treated as in the untreated with "
-        "the same measured past",
-        risk="the risk would anyway have been {} as high in the treated as in the untreated with "
-        "the same measured past",
-        counts="later events would anyway have been {} as many in the treated as in the untreated "
-        "with the same measured past",
+        mean="{outcome} would anyway have been {} in {treated} than in {others}",
+        ratio="{outcome} would anyway have been {} as high in {treated} as in {others}",
+        risk="the risk would anyway have been {} as high in {treated} as in {others}",
+        counts="later events would anyway have been {} as many in {treated} as in {others}",
         time="those who switched would anyway have lived {} as long after progression as similar "
         "patients who did not",
     ),

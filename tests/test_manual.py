@@ -39,6 +39,7 @@ def test_page_runs(page, tmp_path, monkeypatch, capsys):
     if page == README:  # which shows its first result
         (shown,) = map(str.split, blocks(page, "text"))
         assert printed[: len(shown)] == shown
+        assert "in those who left the protocol than" in " ".join(printed)  # and not "the treated"
 
 
 @pytest.mark.slow

@@ -46,6 +46,15 @@ class Units(NamedTuple):
     of_risk: bool  # and not of the time to the event
     is_log: bool  # the parameter is the log of a ratio
     of_count: bool
+    of_compliance: bool  # the arms are randomised, and treatment is a departure from the protocol
+
+    @property
+    def sides(self) -> dict[str, str]:
+        """Whom eta compares. To a clinician, a patient who stops their drug is not "treated"."""
+        if self.of_compliance:
+            others = "similar subjects who stayed on it"
+            return {"treated": "those who left the protocol", "others": others}
+        return {"treated": "the treated", "others": "the untreated with the same measured past"}
 
     @classmethod
     def of(cls, state: FitState, analysis: Analysis, parameter: SensitivityParameter) -> Units:
@@ -55,7 +64,11 @@ class Units(NamedTuple):
         of_means = task.keyword("blip") is not None and task.keyword("link") == "log"
         of_count = task.outcome.quantity == "count"
         is_log = (of_event or of_count or of_means) and not parameter.scales_effect
-        return cls(analysis, str(roles.event or roles.outcome), of_event, of_risk, is_log, of_count)
+        regime = task.keyword("regime")
+        is_protocol = regime is None or (isinstance(regime, int) and regime == 0)
+        of_compliance = roles.arm is not None and is_protocol and task.keyword("structural") is None
+        outcome = str(roles.event or roles.outcome)
+        return cls(analysis, outcome, of_event, of_risk, is_log, of_count, of_compliance)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -131,7 +144,9 @@ def _what_it_takes(found: Assessed, violation: Violation, meaning: Meaning) -> s
     template, amounts = _amounts(varied, units, used)
     if len(set(amounts)) > 1:
         amounts = [f"{x} ({_group(at)})" for x, (at, _) in zip(amounts, used, strict=True)]
-    what = template.format(joined(list(dict.fromkeys(amounts))), outcome=units.outcome)
+    what = template.format(
+        joined(list(dict.fromkeys(amounts))), outcome=units.outcome, **units.sides
+    )
     value = f"{varied} = {number(varied.neutral + t)}"
     signs = f", with {direction(violation)}" if (violation.signs < 0).any() else ""
     return f"{_change(found.conclusion, violation, meaning)} if {what} ({value}{signs})."
