@@ -206,6 +206,7 @@ def test_a_run_that_stops_while_writing_leaves_the_earlier_report(
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs signals and named pipes")
+@pytest.mark.slow
 def test_ctrl_c_gives_no_traceback(earlier, tmp_path):
     before, pipe = files(earlier), tmp_path / "plan.toml"
     os.mkfifo(pipe)  # opening it shows that the command has started

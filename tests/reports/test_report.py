@@ -61,6 +61,7 @@ def test_a_path_that_ends_in_html_gets_the_page_alone(fit, tmp_path):
     assert results["estimates"]["truth"].tolist() == [50, 50, 0] * 2
 
 
+@pytest.mark.slow
 def test_a_comparisons_failure_and_bounds_are_reported(fit, tmp_path):
     methods = {"weighted": fit, "bounds": jc.Bounds(range=(0, 100)), "broken": jc.IPCW()}
     with pytest.warns(jc.ConvergenceWarning):

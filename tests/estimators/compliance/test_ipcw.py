@@ -118,6 +118,7 @@ def test_outcome_dependent_loss_in_nhefs(value, peer, peer_se):
 
 
 @given(st.integers(0, 2**31), st.floats(1e-4, 1e6), st.floats(-1e6, 1e6))
+@pytest.mark.slow
 def test_row_order_names_and_units_do_not_matter(seed, unit, origin):
     frame = SMALL.frame.sample(frac=1, random_state=seed).rename(columns={"x": "C"})
     frame = frame.assign(C=unit * frame["C"] + origin * unit, y=unit * (frame["y"] + origin))

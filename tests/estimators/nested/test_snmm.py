@@ -142,6 +142,7 @@ def doses(n, effect, seed=0):
     return jc.Panel(pd.DataFrame({**columns, "x": x.ravel(), "a": a.ravel()}), **ONE_ARM)
 
 
+@pytest.mark.slow
 def test_doses_with_multiplicative_and_user_written_blips():
     options = {"risk_set": "all", "propensity": "x"}
     data = doses(4000, lambda u, a, x, g: g.poisson(np.exp(1 + 0.5 * u - 0.2 * a.sum(1))))
@@ -157,6 +158,7 @@ def test_doses_with_multiplicative_and_user_written_blips():
     assert_recovers(fit, {"psi[size]": 2, "psi[rate]": 0.3, "mean": 0})
 
 
+@pytest.mark.slow
 def test_a_function_and_a_formula_for_the_same_blip_agree():
     def blip(psi, a, row):
         return a * (psi["Intercept"] + psi["lag(x)"] * row["lag(x)"])
@@ -205,6 +207,7 @@ def test_only_the_default_adjustment_survives_a_wrong_propensity(markov, propens
 
 
 @given(st.integers(0, 2**31), st.floats(1e-6, 1e6), st.floats(-1e4, 1e4), st.floats(0.01, 100))
+@pytest.mark.slow
 def test_row_order_names_and_units_do_not_matter(seed, unit, origin, dose):
     frame = SMALL.frame.sample(frac=1, random_state=seed).rename(columns={"x": "lag"})
     frame = frame.assign(y=unit * (frame["y"] + origin), a=frame["a"] * dose, id=-frame["id"])
@@ -224,6 +227,7 @@ def test_a_term_of_one_subject_is_refused_and_the_outcome_as_a_covariate_warns()
         jc.SNMM(outcome="y", propensity="x").fit(jc.Panel(frame, **ONE_ARM))
 
 
+@pytest.mark.slow
 def test_an_equation_that_vanishes_only_at_infinity_has_no_root():
     frame = trial(200, stopping=0.4, periods=1).frame
     data = jc.Panel(frame.assign(y=frame["y"] * frame["a"]), **ONE_ARM)

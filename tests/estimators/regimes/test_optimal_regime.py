@@ -135,6 +135,7 @@ def test_adherence_is_recommended_as_it_is_recorded(fit):
     assert "give on = 0 if x >" in str(other.regime)
 
 
+@slow
 def test_blips_near_zero_warn_and_get_a_wider_interval(fit):
     with pytest.warns(jc.IdentificationWarning, match="cannot be told from 0"):
         tied = MODEL.fit(jc.simulate.decision_study(400, psi=(0, 0)).data())

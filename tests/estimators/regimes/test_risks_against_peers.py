@@ -248,6 +248,7 @@ def assert_within_monte_carlo_error(fit, peer, most):
 @pytest.mark.parametrize(
     "kind", ["survival", *(pytest.param(x, marks=slow) for x in ("total", "direct"))]
 )
+@slow
 def test_the_g_formula_matches_pygformula(kind):
     covariates = {"x": "lag(x) + lag(a) + z", "dose": "lag(dose) + x + lag(a)"}
     options = {"total": {"competing": "x + a"}, "direct": {"effect": "direct"}}.get(kind, {})

@@ -50,6 +50,7 @@ def test_curves_and_the_median_ratio(nested):
     assert lower < estimate == pytest.approx(np.exp(-nested.params[PSI])) and estimate < upper
 
 
+@pytest.mark.slow
 def test_exponential_check(nested):
     assert nested.exponential_test().p_value > 0.001
     ageing = jc.simulate.survival_cohort(3600, loss=0.2, confounding=1.5, shape=1.3)

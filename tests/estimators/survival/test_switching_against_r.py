@@ -105,5 +105,6 @@ def test_weights_from_a_cox_model_of_switching(data):
     assert_weighted(data, "risk", 0.593986379, [0.19669222, 0.390387934, 0.609556091])
 
 
+@slow
 def test_weights_from_a_logistic_model_of_switching(visits):
     assert_weighted(visits, "start + risk", 0.601363554, [0.195054844, 0.385216336, 0.607876587])

@@ -10,7 +10,6 @@ import pytest
 from lifelines.utils import restricted_mean_survival_time
 
 import jaxcausal as jc
-from tests.estimators.survival import trials
 from tests.estimators.survival.trials import TRIAL, cox_ratio, with_frame
 from validation.cases import switching
 
@@ -146,7 +145,8 @@ def test_start_stop_rows_are_split_at_the_switch():
             "when": [None, 6, 3, 3, None, None],
         }
     )
-    roles = {**trials.ROWS, "arm": "arm", "switch": "when", "control": 0}
+    roles = {"id": "id", "start": "tstart", "time": "tstop", "event": "event"}
+    roles |= {"arm": "arm", "switch": "when", "control": 0}
     flow = jc.Episodes.from_switching(rows, **roles).flow()
     assert flow[["events", "time", "time_treated"]].to_numpy().tolist() == [[1, 14, 3], [2, 14, 9]]
     with pytest.raises(jc.DataError, match="changes within subject 1"):

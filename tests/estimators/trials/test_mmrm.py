@@ -143,6 +143,7 @@ def test_an_unscheduled_visit_is_named():
 
 
 @pytest.mark.parametrize("skipped", [0, 0.1])
+@pytest.mark.slow
 def test_strongly_correlated_visits_keep_the_unstructured_covariance(skipped):
     rng, n = np.random.default_rng(1), 180
     drug = np.arange(n) % 2

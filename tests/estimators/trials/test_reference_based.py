@@ -147,6 +147,7 @@ def test_missing_at_random_learns_from_outcomes_after_the_event():
         jc.ReferenceBased(strategy="why").fit(jc.Panel(frame, **STOPPING, treatment="off"))
 
 
+@pytest.mark.slow
 def test_a_column_of_who_takes_the_drug_is_refused_though_some_never_took_it():
     frame = stopping_trial(400)[0].eval("on_drug = arm * (id % 5 > 0)")
     with pytest.raises(jc.DataError, match="80% of arm '1' are off protocol"):
