@@ -5,34 +5,31 @@ from __future__ import annotations
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
-import numpy as np
 import pandas as pd
 
 from jaxcausal.columns import show
 from jaxcausal.data.episodes.episodes import Episodes
 from jaxcausal.data.panel.panel import Panel
 from jaxcausal.errors import (
-    ConvergenceWarning,
     DataWarning,
     IdentificationError,
-    JaxCausalError,
     SpecificationError,
     checked_keywords,
-    nearest,
     warn,
 )
 from jaxcausal.keywords import Better, Level, Margin
-from jaxcausal.reports import flow
+from jaxcausal.reports import attached, flow
 from jaxcausal.reports.contents import Contents, checked_primary
 from jaxcausal.reports.criterion import Criterion, NonInferiorityCriterion
 from jaxcausal.reports.estimand import checked_estimand
-from jaxcausal.reports.findings import Finding, SensitivityFinding
+from jaxcausal.reports.findings import Finding
 from jaxcausal.reports.labelling import Labelling
 from jaxcausal.reports.output import publish
 from jaxcausal.reports.over_time import usual_curves
-from jaxcausal.reports.readings import RATES_AS_RATIO, Measure, Reading, ratio_in
+from jaxcausal.reports.ratios import add_hazard_ratios, add_ratios, lead_with_hazard_ratios
+from jaxcausal.reports.readings import ratio_in
 from jaxcausal.reports.saved import Results
 from jaxcausal.results.comparison import comparison
 from jaxcausal.results.comparison.comparison import (
@@ -51,10 +48,8 @@ from jaxcausal.results.intervals.standard_errors import Resampling
 from jaxcausal.results.over_time.curve import Curve
 from jaxcausal.results.pooling.pooled import Pooled
 from jaxcausal.results.posteriors.posterior import Posterior
-from jaxcausal.results.posteriors.summaries import posterior_draws
 from jaxcausal.results.sensitivity.robustness import Robustness
 from jaxcausal.results.sensitivity.sensitivity import Sensitivity
-from jaxcausal.wording import agreeing, counted
 
 Fits: TypeAlias = Fit | Sequence[Fit] | Mapping[str, Fit] | Comparison
 Sensitivities: TypeAlias = Sensitivity | Sequence[Sensitivity]
@@ -135,11 +130,11 @@ def report(
         parameter = HAZARD_RATIO
     ratios: Sequence[Estimates] = []
     if (measure := ratio_in(parameter)) == HAZARD_RATIO:
-        ratios = _hazard_ratios(fits, findings, level)
+        ratios = add_hazard_ratios(fits if isinstance(fits, Comparison) else None, findings, level)
     elif measure is not None:
-        ratios = _ratios(findings, measure, seed or 0)
+        ratios = add_ratios(findings, measure, seed or 0)
     elif parameter is None and margin is None and non_inferiority is None:
-        _lead_with_hazard_ratios(findings, primary, level)
+        lead_with_hazard_ratios(findings, primary, level)
     if parameter is not None:
         failures = [error for x in findings.values() if x.fit is not None for error in x.errors]
         if failures and not labels_named(parameter, [*fitted, *ratios]):
@@ -157,30 +152,10 @@ def report(
         for finding in findings.values():
             if (tested := finding.result(criterion.parameter)) is not None:
                 finding.verdict = criterion.verdict(tested)
-    for finding, given in _by_finding("sensitivity", sensitivity, findings):
-        for one in given if isinstance(given, list | tuple) else [given]:
-            _require("sensitivity", one, Sensitivity)
-            own = [list(x.params.index) for x in finding.results]
-            _require_own("sensitivity", finding, repr(one._estimator) == finding.specification)
-            _require_own("sensitivity", finding, one._names in own)
-            finding.curves += SensitivityFinding.each(one, criterion, parameter)
-            if len(one.failed):
-                finding.warnings.append(_left_out(len(one.failed), "grid point"))
-    for finding, given in _by_finding("robustness", robustness, findings):
-        finding.robustness = _require("robustness", given, Robustness)
-        _require_own("robustness", finding, repr(given._estimator) == finding.specification)
-    for finding, given in _by_finding("posterior", posterior, findings):
-        posterior_draws(given)
-        finding.posterior, finding.posterior_criterion = given, criterion
-        if failed := given.posterior.attrs.get("failed"):
-            finding.warnings.append(_left_out(failed, "posterior draw"))
-    for finding, given in _by_finding("bootstrap", bootstrap, findings):
-        finding.bootstrap = _require("bootstrap", given, Bootstrap)
-        assert finding.fit is not None
-        own, drawn = finding.fit.params.align(given.params, join="inner")
-        _require_own("bootstrap", finding, np.allclose(own, drawn, rtol=1e-6, atol=0))
-        if given.failed:
-            finding.warnings.append(_left_out(given.failed, "bootstrap replicate"))
+    attached.sensitivities(findings, sensitivity, criterion, parameter)
+    attached.robustness(findings, robustness)
+    attached.posteriors(findings, posterior, criterion)
+    attached.bootstraps(findings, bootstrap)
     for finding in findings.values():
         finding.baseline_table = baseline_table
         if isinstance(finding.fit, Fit) and (curves := usual_curves(finding.fit)) is not None:
@@ -221,11 +196,6 @@ def _criterion(
     return NonInferiorityCriterion(non_inferiority, parameter, alpha, better)
 
 
-def _left_out(count: int, what: str) -> ConvergenceWarning:
-    verb = agreeing(count, "is", "are")
-    return ConvergenceWarning(f"{counted(count, what)} had no solution, and {verb} left out.")
-
-
 def _findings(fits: Fits) -> dict[str, Finding]:
     named: Mapping[str, object]
     if isinstance(fits, Comparison | Mapping):
@@ -252,80 +222,6 @@ def _findings(fits: Fits) -> dict[str, Finding]:
     if not findings:
         raise SpecificationError("report needs at least one fit.")
     return findings
-
-
-def _ratios(findings: Mapping[str, Finding], measure: Measure, seed: int) -> list[Estimates]:
-    """Give each finding this ratio, unless its fit is one already or has no such method."""
-    found = []
-    for finding in findings.values():
-        if not isinstance(fit := finding.fit, Fit) or labels_named(measure, [fit]):
-            continue
-        if not hasattr(fit, measure):
-            if measure == "rate_ratio" and any(label.name == "rate" for label in fit._labels):
-                raise SpecificationError(f"{finding.name} has no rate_ratio. {RATES_AS_RATIO}")
-            continue
-        try:
-            found.append(ratio := Reading(measure=measure).of(fit, seed))
-        except JaxCausalError as error:
-            finding.errors.append(f"The {measure.replace('_', ' ')} failed. {error}")
-        else:
-            finding.headlines.append(ratio)
-            finding.warnings += ratio.warnings if isinstance(ratio, Fit) else []
-    return found
-
-
-def _hazard_ratios(fits: Fits, findings: Mapping[str, Finding], level: float) -> list[Fit]:
-    """Give each finding its hazard ratio: that of the comparison, if one was made."""
-    if not isinstance(fits, Comparison):
-        given = {name: x.fit for name, x in findings.items() if isinstance(x.fit, Fit)}
-        fits = Comparison(given, HAZARD_RATIO, level)
-    if fits._is_derived(HAZARD_RATIO):
-        fits = fits._hazard_ratios
-    for name, finding in findings.items():
-        if name in fits.errors and finding.fit is not None:
-            finding.errors.append(f"The hazard ratio failed. {fits.errors[name]}")
-        elif (ratio := fits.fits.get(name)) is not None and ratio is not finding.fit:
-            finding.headlines.append(ratio)
-            finding.warnings += ratio.warnings
-    return list(fits.fits.values())
-
-
-def _lead_with_hazard_ratios(
-    findings: Mapping[str, Finding], primary: str | None, level: float
-) -> None:
-    """Give the methods for switching theirs. If one of those is primary, the others follow it."""
-    fits = {name: x.fit for name, x in findings.items() if isinstance(x.fit, Fit)}
-    leading = [name for name, fit in fits.items() if fit._leads_with_hazard_ratio]
-    if leading:
-        names = fits if primary is None or primary in leading else leading
-        _hazard_ratios([], {name: findings[name] for name in names}, level)
-
-
-def _by_finding(
-    what: str, given: Any, findings: Mapping[str, Finding]
-) -> list[tuple[Finding, Any]]:
-    if given is None:
-        return []
-    fitted = [name for name, finding in findings.items() if finding.fit is not None]
-    if not isinstance(given, dict):
-        if len(fitted) > 1:
-            raise SpecificationError(f"With several fits, {what}= must be a dict by their names.")
-        given = {fitted[0]: given}
-    for name in given:
-        if str(name) not in fitted:
-            raise SpecificationError(f"{what}= names no fit: {name!r}. {nearest(name, fitted)}")
-    return [(findings[str(name)], value) for name, value in given.items()]
-
-
-def _require(what: str, value: Any, kind: type) -> Any:
-    if not isinstance(value, kind):
-        raise SpecificationError(f"{what}= needs the result of fit.{what}(...), not {value!r}.")
-    return value
-
-
-def _require_own(what: str, finding: Finding, own: bool) -> None:
-    if not own:
-        raise SpecificationError(f"The {what}= given for {finding.name} is that of another fit.")
 
 
 def _other_roles(findings: Iterable[Finding]) -> Iterator[DataWarning]:
