@@ -51,6 +51,7 @@ class NegativeBinomial(Estimator[NegativeBinomialFit]):
             each subject of a Panel with `outcome`.
 
     Example:
+        >>> import pandas as pd
         >>> frame = pd.DataFrame({"arm": ["placebo"] * 4 + ["drug"] * 4, "years": 2.0})
         >>> frame["attacks"] = [9, 1, 4, 2, 0, 5, 2, 1]
         >>> data = jc.Panel(frame, outcome="attacks", arm="arm", control="placebo")
