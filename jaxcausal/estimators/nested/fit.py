@@ -157,8 +157,9 @@ class NestedFit(FitWithRatios):
             return part.derive(_Moments(model=part.model, index=design.columns[new]), labels)
 
         extra = self._derive(self._analysis.derived(moments))
-        rounding = max(1e-9 * extra.se.max() ** 2, 1e-14 / len(self._analysis.subjects.ids))
-        varies = (extra.se**2).groupby([x.term for x in extra._analysis.labels]).max() > rounding
+        plain = extra.sandwich().se ** 2
+        rounding = max(1e-9 * plain.max(), 1e-14 / len(self._analysis.subjects.ids))
+        varies = plain.groupby([x.term for x in extra._analysis.labels]).max() > rounding
         if not varies.any():
             raise SpecificationError(f"{terms!r} adds no equation to those that the fit solved.")
         if solved := set(varies.index[~varies]):  # a correction would take their noise for data

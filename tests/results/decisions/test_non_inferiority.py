@@ -114,7 +114,7 @@ def test_the_tipping_point_the_statement_and_the_posterior_are_those_of_the_verd
     tipping = curve.tipping_point(non_inferiority=2.5)
     there = jc.IPCW(propensity="C(time) + x", alpha3={"new": tipping.value, "standard": 0.0})
     assert there.fit(data).non_inferiority(2.5).p_value == pytest.approx(0.025, rel=1e-3)
-    assert "non-inferiority verdict" in repr(tipping)
+    assert "Non-inferiority is no longer shown" in repr(tipping)
     assert "95%" in curve.plot(non_inferiority=2.5).get_ylabel()
     assert "90%" in curve.plot(margin=2.5).get_ylabel()
 
