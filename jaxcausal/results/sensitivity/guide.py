@@ -179,8 +179,10 @@ def guide(state: FitState, name: str, groups: Groups | None) -> SensitivityGuide
 
 
 def default_name(state: FitState) -> str:
-    """The estimator's parameter for the treatment, or else that for loss."""
+    """The estimator's parameter for the treatment; or that for loss, if only loss could bias it."""
     known = settings.supported(state.task.estimator)
-    return min(
+    names = sorted(
         PARAMETERS, key=lambda x: (x not in known, PARAMETERS[x].relaxes == "ignorable loss")
     )
+    acting = (x for x in names if x in known and settings.terms_of(state.analysis.varying([x]), x))
+    return next(acting, names[0])
