@@ -19,3 +19,13 @@ def counted(count: SupportsInt, singular: str, plural: str | None = None) -> str
 def joined(items: Sequence[str], last: str = " and ") -> str:
     """As in "a, b and c"."""
     return last.join([", ".join(items[:-1]), items[-1]] if len(items) > 1 else items)
+
+
+def capitalised(text: str) -> str:
+    """With a capital first letter, and the rest as it was."""
+    return text[:1].upper() + text[1:]
+
+
+def uncapitalised(text: str) -> str:
+    """A title as it reads inside a sentence."""
+    return text[:1].lower() + text[1:]

@@ -15,8 +15,8 @@ from jaxcausal.reports.estimate import Estimate
 from jaxcausal.reports.findings import Finding
 from jaxcausal.reports.rounding import equals, interval, number
 from jaxcausal.reports.sentences import spoken, subject
-from jaxcausal.reports.vocabulary import capitalised
 from jaxcausal.results.meanings import Directions
+from jaxcausal.wording import capitalised, uncapitalised
 
 NO_PRIMARY = (
     "No primary analysis was named, so this report draws no conclusion. Each analysis stands by "
@@ -126,7 +126,7 @@ def _cautions(estimate: Estimate, side: int) -> Iterator[str]:
 def _of_family(contents: Contents, primary: Finding, family: Family) -> Iterator[str]:
     rows, stopped = family.table.to_dict("records"), False
     title = contents.words.title(rows[0]["result"])
-    about = title and f" ({title[0].lower()}{title[1:]})"
+    about = title and f" ({uncapitalised(title)})"
     start = f"By {PROCEDURES[rows[0]['method']]}{about}, the primary analysis"
     for row in rows:
         estimate = contents.estimate(primary, row["parameter"], family.result)
@@ -164,7 +164,7 @@ def _of_margin(verdict: Verdict, estimate: Estimate) -> Iterator[str]:
     called = estimate.called if estimate.name != estimate.called else spoken(estimate.name)
     kind, _, groups = called.partition(", ") if estimate.sides else (called, "", "")
     title = estimate.words.title(row["result"])
-    about = "; ".join(filter(None, [groups, title[:1].lower() + title[1:]]))
+    about = "; ".join(filter(None, [groups, uncapitalised(title)]))
     what = f"the {kind}" if estimate.sides else kind
     yield f"{capitalised(rule.verdict)} is {'' if shown else 'not '}shown."
     yield (

@@ -5,7 +5,6 @@ from __future__ import annotations
 import dataclasses
 import functools
 from collections.abc import Collection, Mapping, Sequence
-from numbers import Real
 from typing import Any
 
 import pandas as pd
@@ -76,8 +75,7 @@ class Contents:
     @property
     def has_no_protocol(self) -> bool:
         """Whether a treatment of 0 is only no treatment: without arms, or beside stated regimes."""
-        regimes = (first_fit(fit)._task.keyword("regime") for fit in self.fits.values())
-        is_stated = any(x is not None and not (isinstance(x, Real) and x == 0) for x in regimes)
+        is_stated = any(first_fit(fit)._task.states_regime for fit in self.fits.values())
         return "treatment" in self.words.roles and (is_stated or "arm" not in self.words.roles)
 
     def estimate(self, finding: Finding, name: str, result: Estimates | None = None) -> Estimate:

@@ -12,6 +12,7 @@ from jaxcausal.reports.rounding import number
 from jaxcausal.reports.sentences import spoken
 from jaxcausal.reports.vocabulary import QUANTITIES
 from jaxcausal.results.sensitivity import statements
+from jaxcausal.wording import uncapitalised
 
 
 class Statement(NamedTuple):
@@ -47,8 +48,7 @@ def _about(contents: Contents, finding: Finding, name: str, title: str) -> str:
     if result is not None:
         estimate = contents.estimate(finding, name, result)
         called = f"the {estimate.called}" if estimate.label.name in QUANTITIES else name
-    title = contents.words.title(title)
-    title = title[:1].lower() + title[1:]
+    title = uncapitalised(contents.words.title(title))
     title = title.removeprefix(name.partition("[")[0].replace("_", " ")).lstrip(", ")
     return f"{called} ({title})" if title else called
 

@@ -12,6 +12,7 @@ from jaxcausal.columns import show, show_time
 from jaxcausal.data.layout import Layout
 from jaxcausal.keywords import Time
 from jaxcausal.reports.labelling import UNITS_OF_TIME, Labelling, columns_in_roles
+from jaxcausal.wording import capitalised
 
 QUANTITIES = {
     "mean": "mean",
@@ -25,11 +26,6 @@ QUANTITIES = {
     "hazard_ratio": "hazard ratio",
     "rate_ratio": "rate ratio",
 }
-
-
-def capitalised(text: str) -> str:
-    """With a capital first letter, and the rest as it was."""
-    return text[:1].upper() + text[1:]
 
 
 @dataclasses.dataclass(frozen=True)

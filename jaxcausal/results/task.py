@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable, Sequence
+from numbers import Real
 from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
@@ -42,6 +43,12 @@ class Task(Generic[Result]):
     def keyword(self, name: str) -> Any:
         """The value of one of the estimator's keywords. None if it has no such keyword."""
         return getattr(self.estimator, name, None)
+
+    @property
+    def states_regime(self) -> bool:
+        """Whether it asks about a regime other than the protocol, treatment 0 throughout."""
+        regime = self.keyword("regime")
+        return regime is not None and not (isinstance(regime, Real) and regime == 0)
 
     def data_as(self, kind: type[Data]) -> Data:
         """The data, for code that knows their layout."""

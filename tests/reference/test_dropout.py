@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxcausal as jc
-from tests.estimators.trials.test_mmrm import by_visit
+from tests.estimators.trials.test_mmrm import assert_visits_match, by_visit
 
 pytestmark = pytest.mark.slow
 
@@ -24,13 +24,8 @@ def test_matches_sas_and_nlme(reference, entry, covariates):
     expected = reference[entry]["own_converged"]
     data = jc.Panel(reference.frame("antidepressant"), **ANTIDEPRESSANT)
     fit = jc.MMRM(covariates=covariates).fit(data)
-    found = by_visit(fit)
-    np.testing.assert_allclose(found["estimate"], expected["estimate"], atol=1e-6)
-    np.testing.assert_allclose(found["se"], expected["se_kenward_roger"], rtol=1e-5)
-    np.testing.assert_allclose(found["df"], expected["df_satterthwaite"], rtol=1e-4)
-    np.testing.assert_allclose(fit.outcome_covariance, expected["covariance"], rtol=1e-5)
-    curve = fit.curve().table.query("parameter == 'difference'")
-    np.testing.assert_allclose(curve[["lower", "upper"]], found[["lower", "upper"]], rtol=1e-9)
+    keys = ("estimate", "se_kenward_roger", "df_satterthwaite", "covariance")
+    assert_visits_match(fit, *(expected[key] for key in keys))
     sandwich = np.linalg.norm(fit.influence["difference"])
     assert sandwich == pytest.approx(expected["se_sandwich"][-1], rel=0.01)
 

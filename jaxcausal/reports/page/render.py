@@ -9,8 +9,7 @@ from jaxcausal.reports import rounding, sentences
 from jaxcausal.reports.contents import Contents
 from jaxcausal.reports.page.view import View
 from jaxcausal.reports.saved import Results
-from jaxcausal.reports.vocabulary import capitalised
-from jaxcausal.wording import joined
+from jaxcausal.wording import capitalised, joined
 
 
 def render(contents: Contents, results: Results, images: Mapping[tuple[Any, ...], str]) -> str:

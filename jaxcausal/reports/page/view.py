@@ -15,11 +15,12 @@ from jaxcausal.reports.estimate import Estimate
 from jaxcausal.reports.findings import first_fit
 from jaxcausal.reports.robustness import grids_of, statements_of
 from jaxcausal.reports.saved import FORMAT, Results
-from jaxcausal.reports.vocabulary import QUANTITIES, capitalised
+from jaxcausal.reports.vocabulary import QUANTITIES
 from jaxcausal.results.comparison.comparison import labels
 from jaxcausal.results.fit import Fit
 from jaxcausal.results.meanings import main_parameters
 from jaxcausal.results.pooling.pooled import Pooled
+from jaxcausal.wording import capitalised
 
 Row = dict[str, Any]
 ELSEWHERE = ("Estimand", "The posterior concerns")  # sections that the appendix leaves out

@@ -178,6 +178,9 @@ def intervals(
                 f"leave this one and its interval as they are, whatever the bias. {INSTEAD}"
             )
 
+    if not proportions:
+        return {}
+
     def df(slopes: np.ndarray) -> float:
         return _between_clusters(analysis, [targets[i] for i in np.flatnonzero(slopes)])
 

@@ -64,9 +64,8 @@ class Units(NamedTuple):
         of_means = task.keyword("blip") is not None and task.keyword("link") == "log"
         of_count = task.outcome.quantity == "count"
         is_log = (of_event or of_count or of_means) and not parameter.scales_effect
-        regime = task.keyword("regime")
-        is_protocol = regime is None or (isinstance(regime, int) and regime == 0)
-        of_compliance = roles.arm is not None and is_protocol and task.keyword("structural") is None
+        of_protocol = not task.states_regime and task.keyword("structural") is None
+        of_compliance = roles.arm is not None and of_protocol
         outcome = str(roles.event or roles.outcome)
         return cls(analysis, outcome, of_event, of_risk, is_log, of_count, of_compliance)
 

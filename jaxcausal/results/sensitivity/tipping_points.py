@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxcausal.results import display
 from jaxcausal.results.meanings import Directions
-from jaxcausal.wording import counted, joined
+from jaxcausal.wording import capitalised, counted, joined
 
 
 def change_at(limit: str, threshold: float, rises: bool, shows: Directions) -> str:
@@ -89,7 +89,7 @@ class TippingPoints:
                 [f"{change} at {self.along} = {shown(x)}" for change, x in each], ", and "
             )
             held = joined([f"{name} = {shown(x)}" for name, x in others.items()])
-            sentences.append(f"With {held}, {text}." if others else f"{text[0].upper()}{text[1:]}.")
+            sentences.append(f"With {held}, {text}." if others else f"{capitalised(text)}.")
             sentences += ["Further out, the conclusion changes back and forth."] * int(is_ragged)
         if len(unbiased) < len(found):
             changes = []

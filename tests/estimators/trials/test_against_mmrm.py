@@ -5,7 +5,7 @@ import pytest
 
 import jaxcausal as jc
 from tests import datasets
-from tests.estimators.trials.test_mmrm import by_visit
+from tests.estimators.trials.test_mmrm import assert_visits_match, by_visit
 
 ROLES = datasets.BLUES_ROLES | {"gaps": "missing"}
 SHARED = "base * C(month) + drug"  # one coefficient of drug serves all the visits
@@ -46,13 +46,7 @@ DIFFERENCES = {  # by visit, with vcov="Kenward-Roger-Linear"
 @pytest.mark.parametrize("covariates", ["base", pytest.param(SHARED, marks=slow)])
 def test_differences_with_kenward_roger_errors(data, covariates):
     fit, peer = jc.MMRM(covariates=covariates).fit(data), DIFFERENCES[covariates]
-    found = by_visit(fit)
-    np.testing.assert_allclose(found["estimate"], peer["estimate"], atol=1e-6)
-    np.testing.assert_allclose(found["se"], peer["se"], rtol=1e-5)
-    np.testing.assert_allclose(found["df"], peer["df"], rtol=1e-4)
-    np.testing.assert_allclose(fit.outcome_covariance, peer["covariance"], rtol=1e-5)
-    curve = fit.curve().table.query("parameter == 'difference'")
-    np.testing.assert_allclose(curve[["lower", "upper"]], found[["lower", "upper"]], rtol=1e-9)
+    assert_visits_match(fit, **peer)
 
 
 @pytest.mark.parametrize(

@@ -14,6 +14,16 @@ def by_visit(fit, label="difference"):
     ).T
 
 
+def assert_visits_match(fit, estimate, se, df, covariance):
+    found = by_visit(fit)
+    np.testing.assert_allclose(found["estimate"], estimate, atol=1e-6)
+    np.testing.assert_allclose(found["se"], se, rtol=1e-5)
+    np.testing.assert_allclose(found["df"], df, rtol=1e-4)
+    np.testing.assert_allclose(fit.outcome_covariance, covariance, rtol=1e-5)
+    curve = fit.curve().table.query("parameter == 'difference'")
+    np.testing.assert_allclose(curve[["lower", "upper"]], found[["lower", "upper"]], rtol=1e-9)
+
+
 def test_recovers_the_effect_that_the_completers_overstate():
     study = jc.simulate.dropout_trial(5000)
     fit, naive = (
